@@ -1,0 +1,1 @@
+"""Adapters to the solvers, found through the entry-point group `convmodel.backends`."""

@@ -1,0 +1,46 @@
+"""A small intermediate representation of convex problems, and the solvers behind it."""
+
+import pkgutil
+
+# Lets the checkout's own folder find the subpackages of an installed copy.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+from convmodel.cones import Cone, ConeBlock
+from convmodel.errors import (
+    BackendUnavailable,
+    ConvergenceWarning,
+    InputError,
+    SolverError,
+    UnsupportedProblem,
+)
+from convmodel.expression import Expression, Variable
+from convmodel.model import Model
+from convmodel.problem import Problem
+from convmodel.registry import available_backends
+from convmodel.solution import Solution, Status
+from convmodel.solving import CompiledProblem, compile, solve
+from convmodel.terms import Term, TermBlock
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendUnavailable",
+    "CompiledProblem",
+    "Cone",
+    "ConeBlock",
+    "ConvergenceWarning",
+    "Expression",
+    "InputError",
+    "Model",
+    "Problem",
+    "Solution",
+    "SolverError",
+    "Status",
+    "Term",
+    "TermBlock",
+    "UnsupportedProblem",
+    "Variable",
+    "available_backends",
+    "compile",
+    "solve",
+]

@@ -1,0 +1,156 @@
+"""Checked, read-only arrays: what the IR is made of."""
+
+from enum import StrEnum
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from convmodel.errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.signedinteger[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Matrix: TypeAlias = sparse.csr_array
+
+ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
+KindT = TypeVar("KindT", bound=StrEnum)
+
+
+def freeze(array: ArrayT) -> ArrayT:
+    """Make read-only an array that nobody else holds, so that the IR can take it with no copy."""
+    link: object = array
+    while isinstance(link, np.ndarray):
+        link.flags.writeable = False
+        link = link.base
+    return array
+
+
+def _owned(array: ArrayT) -> ArrayT:
+    """The array itself if nothing can write to its memory, else a frozen copy."""
+    link: object = array
+    while isinstance(link, np.ndarray) and not link.flags.writeable:
+        link = link.base
+    return array if link is None and array.flags.c_contiguous else freeze(array.copy())
+
+
+def as_floats(name: str, values: object) -> Floats:
+    """View or convert `values` as float64."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"got {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers ({error})") from None
+
+
+def require_finite(name: str, values: Floats, *, allow_infinite: bool = False) -> None:
+    """Raise an error that points to the first NaN or infinite entry."""
+    good = values == values if allow_infinite else np.isfinite(values)
+    if not good.all():
+        position = np.unravel_index(np.argmin(good), values.shape)
+        where = f"[{', '.join(map(str, position))}]" if position else ""
+        raise InputError(f"{name}{where} is {values[position]}; it must be a finite number")
+
+
+def vector(
+    name: str, values: object, size: int | None = None, *, allow_infinite: bool = False
+) -> Floats:
+    """A read-only float vector. A scalar is repeated `size` times."""
+    array = as_floats(name, values)
+    if array.ndim == 0 and size is not None:
+        array = freeze(np.full(size, array))
+    if array.ndim != 1 or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"a vector of length {size}"
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
+    require_finite(name, array, allow_infinite=allow_infinite)
+    return _owned(array)
+
+
+def indices(name: str, values: object, size: int | None = None) -> Ints:
+    """A read-only vector of whole numbers."""
+    array = np.asarray(values)
+    if array.dtype.kind != "i" or array.ndim != 1 or size not in (None, array.size):
+        array = vector(name, np.atleast_1d(array) if size is None else array, size)
+        if (array != np.round(array)).any():
+            raise InputError(f"{name} must hold whole numbers")
+    return _owned(array.astype(np.intp, copy=False))
+
+
+def matrix(name: str, values: Any) -> Matrix:
+    """A read-only CSR matrix with sorted columns and no duplicates.
+
+    Stored zeros stay, and a dense matrix stores every entry, so that the pattern does not depend
+    on the values.
+    """
+    if not sparse.issparse(values):
+        values = _every_entry(name, as_floats(name, values))
+    if values.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has shape {values.shape}")
+    csr = values if isinstance(values, sparse.csr_array) else sparse.csr_array(values)
+    parts = (as_floats(name, csr.data), csr.indices, csr.indptr)
+    # Checked before any compiled SciPy routine follows the indices.
+    if csr.indices.size and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]:
+        raise InputError(f"{name} has a column index outside 0..{csr.shape[1] - 1}")
+    owned = [_owned(part) for part in parts]
+    if owned[0] is not csr.data or owned[1] is not csr.indices or owned[2] is not csr.indptr:
+        csr = sparse.csr_array((owned[0], owned[1], owned[2]), shape=csr.shape)
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    for part in (csr.data, csr.indices, csr.indptr):
+        freeze(part)
+    finite = np.isfinite(csr.data)
+    if not finite.all():
+        entry = np.argmin(finite)
+        row = np.searchsorted(csr.indptr, entry, side="right") - 1
+        raise InputError(
+            f"{name}[{row}, {csr.indices[entry]}] is {csr.data[entry]}; it must be a finite number"
+        )
+    result: Matrix = csr
+    return result
+
+
+def _every_entry(name: str, dense: Floats) -> Matrix:
+    if dense.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has shape {dense.shape}")
+    rows, columns = dense.shape
+    index = index_type(dense.size)
+    return frozen_csr(
+        dense.flatten(),
+        np.tile(np.arange(columns, dtype=index), rows),
+        np.arange(rows + 1, dtype=index) * columns,
+        columns,
+    )
+
+
+def index_type(largest: int) -> type[np.signedinteger[Any]]:
+    return np.int32 if largest < 2**31 else np.int64
+
+
+def frozen_csr(data: Floats, columns: Ints, pointers: Ints, n_columns: int) -> Matrix:
+    """Wrap arrays that nobody will write to, with no copy."""
+    index = index_type(max(data.size, n_columns))
+    return sparse.csr_array(
+        (
+            freeze(data),
+            freeze(columns.astype(index, copy=False)),
+            freeze(pointers.astype(index, copy=False)),
+        ),
+        shape=(pointers.size - 1, n_columns),
+    )
+
+
+def sums(labels: Ints, values: Floats, size: int) -> Floats:
+    """The total of `values` for each label from 0 to `size - 1`."""
+    return np.bincount(labels, values, size).astype(np.float64, copy=False)
+
+
+def kind_named(kinds: type[KindT], what: str, name: object) -> KindT:
+    """The member of `kinds` with this name, or an error that lists the choices."""
+    try:
+        return kinds(str(name).upper())
+    except ValueError:
+        raise InputError(f"unknown {what} {name!r}; choose from {', '.join(kinds)}") from None

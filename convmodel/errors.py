@@ -1,0 +1,21 @@
+"""The exceptions and warnings of the whole library."""
+
+
+class InputError(ValueError):
+    """The input cannot be used as given. The message names the cause."""
+
+
+class UnsupportedProblem(InputError):
+    """A backend declines a valid problem or setting. The message gives its reason."""
+
+
+class SolverError(RuntimeError):
+    """A solver ended without a usable answer."""
+
+
+class BackendUnavailable(RuntimeError):
+    """A backend is not installed or not licensed."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it met its tolerance."""

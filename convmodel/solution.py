@@ -1,0 +1,90 @@
+"""What a solve returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+
+from convmodel.arrays import Floats
+from convmodel.errors import InputError
+from convmodel.expression import Expression
+from convmodel.model import Constraint
+from convmodel.problem import Problem
+from convmodel.residuals import Duals, Residuals, measure
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    INACCURATE = "inaccurate"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    LIMIT = "limit"
+    FAILED = "failed"
+
+
+def best_status_first(status: Status) -> int:
+    """A sort key for choosing among several tries at one problem."""
+    return {Status.INACCURATE: 1, Status.LIMIT: 2, Status.FAILED: 3}.get(status, 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The outcome of one solve.
+
+    `x` is the last point, and NaN when the problem is infeasible or unbounded. `fallbacks` says
+    which backends `auto` tried in vain. Times are in seconds. The objective, duals and residuals
+    are worked out when first read, so that a loop of solves pays only for what it uses.
+    """
+
+    problem: Problem
+    status: Status
+    x: Floats
+    backend: str
+    solver_status: str
+    iterations: int
+    compile_time: float
+    solve_time: float
+    fallbacks: tuple[str, ...] = ()
+    _duals: Duals | Callable[[], Duals] | None = field(default=None)
+
+    @cached_property
+    def objective(self) -> float:
+        """The value at `x`. Infeasible is inf and unbounded is -inf; the reverse for max."""
+        if self.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return self.problem.sign * (np.inf if self.status is Status.INFEASIBLE else -np.inf)
+        return self.problem.objective(self.x)
+
+    @cached_property
+    def duals(self) -> Duals | None:
+        return self._duals() if callable(self._duals) else self._duals
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return measure(self.problem, self.x, self.duals)
+
+    def value(self, expression: Expression) -> Floats:
+        """The value of a variable or expression of the model that was solved."""
+        return expression._model._evaluate(expression, self.x)
+
+    def dual(self, constraint: Constraint) -> Floats:
+        """The duals of a constraint, in its shape."""
+        if self.duals is None:
+            raise InputError(f"a solution with status '{self.status}' has no duals")
+        if constraint.cone_block is not None:
+            return self.duals.cones[constraint.cone_block].reshape(constraint.shape)
+        rows = self.duals.rows[constraint.first_row :][: math.prod(constraint.shape)]
+        return rows.reshape(constraint.shape)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A backend's recipe for the duals may hold objects that cannot be pickled.
+        return {**vars(self), "_duals": self.duals}
+
+    def __repr__(self) -> str:
+        after = f" after {'; '.join(self.fallbacks)}" if self.fallbacks else ""
+        return (
+            f"<Solution: {self.status}, objective {self.objective:.8g}, by {self.backend} "
+            f"in {self.iterations} iterations{after}>"
+        )

@@ -1,0 +1,207 @@
+"""`solve`, `compile`, and the choice of backend."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convmodel.arrays import Floats, vector
+from convmodel.backend import Session, Settings
+from convmodel.errors import BackendUnavailable, InputError, UnsupportedProblem
+from convmodel.model import Model
+from convmodel.problem import Problem
+from convmodel.registry import backend_names, load_backend
+from convmodel.solution import Solution, Status, best_status_first
+
+# Specialists first: each declines what it cannot solve.
+_AUTO_ORDER = ("native", "highs", "clarabel", "mosek", "ecos")
+
+
+class _Attempt:
+    """One backend's session, set up again only when a change is beyond it."""
+
+    def __init__(self, name: str, problem: Problem, settings: Settings) -> None:
+        self.name = name
+        self._backend = load_backend(name)
+        self._settings = settings
+        self._set_up(problem)
+
+    def _set_up(self, problem: Problem) -> None:
+        began = perf_counter()
+        try:
+            self._session: Session = self._backend.compile(problem, self._settings)
+        except UnsupportedProblem as error:
+            raise self._declined(error) from None
+        self._problem = problem
+        self._compile_time = perf_counter() - began
+
+    def _declined(self, error: UnsupportedProblem) -> UnsupportedProblem:
+        return UnsupportedProblem(f"backend {self.name!r} declines: {error}")
+
+    def _fits_session(self, new: Problem) -> bool:
+        old = self._problem
+        for name in ("c", "A", "row_lower", "row_upper"):
+            if getattr(new, name) is not getattr(old, name) and name not in self._session.updates:
+                return False
+        same_pattern = new.A is old.A or (
+            np.array_equal(new.A.indptr, old.A.indptr)
+            and np.array_equal(new.A.indices, old.A.indices)
+        )
+        same_bounds = new.row_lower is old.row_lower and new.row_upper is old.row_upper
+        return same_pattern and (same_bounds or np.array_equal(_row_kinds(new), _row_kinds(old)))
+
+    def solve(self, problem: Problem, start: Floats | None) -> Solution:
+        if not self._fits_session(problem):
+            self._set_up(problem)
+        began = perf_counter()
+        try:
+            status, x, duals, solver_status, iterations = self._session.solve(problem, start)
+        except UnsupportedProblem as error:
+            raise self._declined(error) from None
+        elapsed = perf_counter() - began
+        if x is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            x, duals = np.full(problem.n_variables, np.nan), None
+        return Solution(
+            problem,
+            status,
+            x,
+            self.name,
+            solver_status,
+            iterations,
+            self._compile_time,
+            elapsed,
+            _duals=duals,
+        )
+
+
+def _row_kinds(problem: Problem) -> Any:
+    lower, upper = problem.row_lower, problem.row_upper
+    return np.isfinite(lower), np.isfinite(upper), np.sign(upper - lower)
+
+
+class CompiledProblem:
+    """A problem set up once, to be solved many times. Made by `compile`; for one thread."""
+
+    def __init__(self, problem: Problem, backend: str, settings: Settings) -> None:
+        self.problem = problem
+        self._settings = settings
+        self._auto = backend == "auto"
+        self._attempts: list[_Attempt] = []
+        self._untried: list[str] = []
+        self._refusals: list[str] = []
+        if self._auto:
+            self._untried = [*_AUTO_ORDER, *(n for n in backend_names() if n not in _AUTO_ORDER)]
+            if not self._add_attempt():
+                raise UnsupportedProblem("no backend accepts this:\n" + "\n".join(self._refusals))
+        else:
+            self._attempts.append(_Attempt(backend, problem, settings))
+
+    @property
+    def backend(self) -> str:
+        """The backend that each solve tries first."""
+        return self._attempts[0].name
+
+    def solve(
+        self,
+        c: ArrayLike | None = None,
+        *,
+        A: Any = None,
+        row_lower: ArrayLike | None = None,
+        row_upper: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+    ) -> Solution:
+        """Solve the compiled problem with these fields replaced, for this call alone.
+
+        Backends that can start warm begin at `start`, else where their last solve ended.
+        """
+        problem = self.problem.updated(c=c, A=A, row_lower=row_lower, row_upper=row_upper)
+        point = None if start is None else vector("start", start, problem.n_variables)
+        if self._auto:
+            return self._solve_with_fallback(problem, point)
+        return self._attempts[0].solve(problem, point)
+
+    def _add_attempt(self) -> bool:
+        while self._untried:
+            try:
+                self._attempts.append(_Attempt(self._untried.pop(0), self.problem, self._settings))
+            except (UnsupportedProblem, BackendUnavailable) as error:
+                self._refusals.append(str(error))
+            else:
+                return True
+        return False
+
+    def _solve_with_fallback(self, problem: Problem, start: Floats | None) -> Solution:
+        failures: list[Solution] = []
+        notes: list[str] = []
+        while len(notes) < len(self._attempts) or self._add_attempt():
+            attempt = self._attempts[len(notes)]
+            try:
+                solution = attempt.solve(problem, start)
+            except UnsupportedProblem as error:
+                notes.append(str(error))
+                continue
+            if not self._failed_numerically(solution.status):
+                return replace(solution, fallbacks=tuple(notes)) if notes else solution
+            failures.append(solution)
+            notes.append(f"{attempt.name} ended {solution.status} ({solution.solver_status})")
+        if not failures:
+            raise UnsupportedProblem("no backend accepts this:\n" + "\n".join(notes))
+        best = min(failures, key=lambda failure: best_status_first(failure.status))
+        return replace(best, fallbacks=tuple(notes))
+
+    def _failed_numerically(self, status: Status) -> bool:
+        if status is Status.LIMIT:
+            return not self._settings.has_limit
+        return status in (Status.INACCURATE, Status.FAILED)
+
+
+def compile(
+    problem: Problem | Model,
+    backend: str = "auto",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    options: Mapping[str, Any] | None = None,
+) -> CompiledProblem:
+    """Set a problem up for repeated solves. The arguments are those of `solve`."""
+    if isinstance(problem, Model):
+        problem = problem.problem()
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem or a Model, got {type(problem).__name__}")
+    if not isinstance(backend, str):
+        raise InputError(f"backend must be one of auto, {', '.join(backend_names())}")
+    settings = Settings(tol, max_iter, time_limit, verbose, {} if options is None else options)
+    return CompiledProblem(problem, backend, settings)
+
+
+def solve(
+    problem: Problem | Model,
+    backend: str = "auto",
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """Solve a problem. How it went is in `Solution.status`; a failure raises nothing.
+
+    "auto" takes `native` where it recognises the problem, `highs` for a linear program, and
+    otherwise `clarabel`; after a numerical failure it tries the next backend. A backend asked
+    for by name is never swapped. `time_limit` is in seconds, and `options` holds the solver's
+    own settings.
+    """
+    return compile(
+        problem,
+        backend,
+        tol=tol,
+        max_iter=max_iter,
+        time_limit=time_limit,
+        verbose=verbose,
+        options=options,
+    ).solve()

@@ -1,0 +1,149 @@
+"""Rows of coefficients whose number of columns is not known yet.
+
+SciPy's classes need that number, and cost tens of microseconds an operation, which is more than
+a native solve of a small problem.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from convmodel.arrays import Floats, Ints, Matrix, frozen_csr, sums
+
+
+@dataclass(frozen=True, slots=True)
+class SparseRows:
+    """CSR arrays; a column may repeat within a row.
+
+    `width` is the length of every row when they are all alike. Such rows form a rectangle, on
+    which each operation is a block copy.
+    """
+
+    pointers: Ints
+    columns: Ints
+    values: Floats
+    width: int | None
+
+    @staticmethod
+    def rectangle(columns: Ints, values: Floats) -> "SparseRows":
+        count, width = columns.shape
+        return SparseRows(np.arange(count + 1) * width, columns.ravel(), values.ravel(), width)
+
+    @staticmethod
+    def of(matrix: Matrix) -> "SparseRows":
+        return SparseRows(matrix.indptr, matrix.indices, matrix.data, None)
+
+    @staticmethod
+    def single(columns: Ints, values: Floats | float = 1.0) -> "SparseRows":
+        """One entry in each row."""
+        entries = np.empty(columns.size)
+        entries[:] = values
+        return SparseRows(np.arange(columns.size + 1), columns.ravel().astype(np.int32), entries, 1)
+
+    @staticmethod
+    def interleave(parts: Sequence["SparseRows"]) -> "SparseRows":
+        """The first row of each part, then the second of each, and so on."""
+        order = np.arange(len(parts) * parts[0].count).reshape(len(parts), -1).T.ravel()
+        return SparseRows.stack(parts).take(order)
+
+    @staticmethod
+    def empty(count: int) -> "SparseRows":
+        return SparseRows.rectangle(np.empty((count, 0), np.int32), np.empty((count, 0)))
+
+    @staticmethod
+    def stack(parts: Sequence["SparseRows"]) -> "SparseRows":
+        if len(parts) <= 1:
+            return parts[0] if parts else SparseRows.empty(0)
+        widths = {part.width for part in parts}
+        return SparseRows(
+            _pointers(np.concatenate([part.lengths() for part in parts])),
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            widths.pop() if len(widths) == 1 else None,
+        )
+
+    @property
+    def count(self) -> int:
+        return self.pointers.size - 1
+
+    def lengths(self) -> Ints:
+        return self.pointers[1:] - self.pointers[:-1]
+
+    def owners(self) -> Ints:
+        """The row of each entry."""
+        return np.arange(self.count).repeat(self.lengths())
+
+    def between(self, first: int, end: int) -> "SparseRows":
+        """Rows `first` to `end - 1`, with no copy of their entries."""
+        entries = slice(self.pointers[first], self.pointers[end])
+        pointers = self.pointers[first : end + 1] - entries.start
+        return SparseRows(pointers, self.columns[entries], self.values[entries], self.width)
+
+    def take(self, rows: Ints) -> "SparseRows":
+        if self.width is not None:
+            columns, values = self._as_rectangle()
+            return SparseRows.rectangle(columns.take(rows, axis=0), values.take(rows, axis=0))
+        lengths = self.lengths()[rows]
+        pointers = _pointers(lengths)
+        entries = (self.pointers[rows] - pointers[:-1]).repeat(lengths) + np.arange(pointers[-1])
+        return SparseRows(pointers, self.columns[entries], self.values[entries], None)
+
+    def scaled(self, factors: Floats) -> "SparseRows":
+        """Multiply by a scalar, or each row by its own factor."""
+        if factors.ndim and self.width != 1:
+            factors = factors.repeat(self.lengths())
+        return SparseRows(self.pointers, self.columns, self.values * factors, self.width)
+
+    def plus(self, other: "SparseRows") -> "SparseRows":
+        if not other.columns.size or not self.columns.size:
+            return self if self.columns.size else other
+        # Earlier columns first, which usually spares the sort when the matrix is made.
+        left, right = (self, other) if self.columns[0] <= other.columns[0] else (other, self)
+        if left.width is not None and right.width is not None:
+            columns, values = zip(left._as_rectangle(), right._as_rectangle(), strict=True)
+            return SparseRows.rectangle(np.concatenate(columns, 1), np.concatenate(values, 1))
+        return SparseRows.interleave([left, right]).summed(self.count)
+
+    def summed(self, count: int) -> "SparseRows":
+        """Add up consecutive rows, in `count` runs of equal length."""
+        if not self.count:
+            return SparseRows.empty(count)
+        run = self.count // count
+        width = None if self.width is None else self.width * run
+        return SparseRows(self.pointers[::run], self.columns, self.values, width)
+
+    def left_multiplied(self, weights: Floats | Matrix) -> "SparseRows":
+        """`weights @ self`."""
+        if isinstance(weights, np.ndarray):
+            spread = weights if self.width == 1 else weights[:, self.owners()]
+            columns = np.tile(self.columns, (len(weights), 1))
+            return SparseRows.rectangle(columns, np.multiply(spread, self.values, order="C"))
+        rows = self.take(weights.indices).scaled(weights.data)
+        return SparseRows(rows.pointers[weights.indptr], rows.columns, rows.values, None)
+
+    def times(self, x: Floats) -> Floats:
+        return sums(self.owners(), self.values * x[self.columns], self.count)
+
+    def transposed_times(self, y: Floats, n_columns: int) -> Floats:
+        return sums(self.columns, self.values * y.repeat(self.lengths()), n_columns)
+
+    def to_matrix(self, n_columns: int) -> Matrix:
+        return frozen_csr(self.values, self.columns, self.pointers, n_columns)
+
+    def to_canonical(self, n_columns: int) -> Matrix:
+        """A new matrix with no repeated column and no stored zero."""
+        matrix = self.to_matrix(n_columns).copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _as_rectangle(self) -> tuple[Ints, Floats]:
+        shape = (self.count, self.width or 0)
+        return self.columns.reshape(shape), self.values.reshape(shape)
+
+
+def _pointers(lengths: Ints) -> Ints:
+    pointers = np.zeros(lengths.size + 1, np.intp)
+    lengths.cumsum(out=pointers[1:])
+    return pointers
