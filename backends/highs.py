@@ -1,0 +1,88 @@
+"""HiGHS, through `scipy.optimize.linprog`: linear programs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from convmodel import Problem, Status, UnsupportedProblem
+from convmodel.arrays import Floats
+from convmodel.backend import Duals, Outcome, Settings
+from convmodel.lowering import LoweredSession, Program, StandardForm
+
+__all__ = ["HighsBackend"]
+
+STATUSES = {0: Status.OPTIMAL, 1: Status.LIMIT, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
+
+_TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+_SMALLEST_TOLERANCE = 1e-10
+METHODS = ("highs", "highs-ds", "highs-ipm")
+OPTIONS = (
+    *_TOLERANCES,
+    "ipm_optimality_tolerance",
+    "method",
+    "presolve",
+    "simplex_dual_edge_weight_strategy",
+)
+
+
+class HighsBackend:
+    def unavailable(self) -> str | None:
+        return None
+
+    def compile(self, problem: Problem, settings: Settings) -> "HighsSession":
+        curved = [block for block in problem.cones if block.count and block.size > 2]
+        curved_terms = [block for block in problem.terms if block.curvature().any()]
+        if curved or curved_terms:
+            found = (curved or curved_terms)[0].kind
+            raise UnsupportedProblem(f"it solves only linear programs, and this one has {found}")
+        settings.require_known_options(OPTIONS)
+        if settings.options.get("method", "highs") not in METHODS:
+            raise UnsupportedProblem(f"option method must be one of {', '.join(METHODS)}")
+        if settings.tol is not None and settings.tol < _SMALLEST_TOLERANCE:
+            raise UnsupportedProblem(f"it takes no tol below {_SMALLEST_TOLERANCE:g}")
+        return HighsSession(problem, settings)
+
+
+class HighsSession(LoweredSession):
+    rebalances = False
+
+    def load(self, program: Program, cost: Floats) -> None:
+        settings = self.settings
+        form = self._form = StandardForm(program, {}, bounds=False)
+        A, split = form.A.tocsr(), form.n_equalities
+        options: dict[str, Any] = {
+            "disp": bool(settings.verbose),
+            "maxiter": settings.max_iter,
+            "time_limit": settings.time_limit,
+            **dict.fromkeys(_TOLERANCES, settings.tol or 1e-9),
+            **settings.options,
+        }
+        self._method, self._options = options.pop("method", "highs"), options
+        self._data = {
+            "A_eq": A[:split],
+            "b_eq": form.b[:split],
+            "A_ub": A[split:],
+            "b_ub": form.b[split:],
+            "bounds": np.column_stack([program.lower, program.upper]),
+        }
+
+    def run(self, cost: Floats) -> Outcome:
+        from scipy.optimize import linprog
+
+        result = linprog(cost, **self._data, method=self._method, options=self._options)
+        if result.status in (2, 4) and cost.any():
+            # Presolve cannot always tell an unbounded problem from an infeasible one.
+            options = {**self._options, "presolve": False}
+            result = linprog(cost, **self._data, method=self._method, options=options)
+
+        def duals() -> Duals:
+            z = -np.concatenate([result.eqlin.marginals, result.ineqlin.marginals])
+            bounds = result.lower.marginals + result.upper.marginals
+            return replace(self._form.duals(z), bounds=bounds)
+
+        status = STATUSES.get(result.status, Status.FAILED)
+        # linprog hands back no point unless it is optimal.
+        return Outcome(
+            status, result.x, None if result.x is None else duals, result.message, int(result.nit)
+        )

@@ -1,0 +1,71 @@
+"""Finds the cones that only bound a norm or a sum of squares for the objective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convmodel.arrays import Bools, Floats, Ints
+from convmodel.cones import Cone
+from convmodel.lowering.program import ConeRows, Program
+from convmodel.sparse_rows import SparseRows
+
+
+@dataclass(frozen=True, eq=False)
+class Epigraphs:
+    """Cones whose first entry is `slope * x[index]`, a variable that is used nowhere else.
+
+    At an optimum each such variable equals `|tail| / slope` (QUAD), or `|tail|^2 / (2 slope
+    second)` (RQUAD, whose second entry is the constant `second`). The tails are `F x + g`.
+    """
+
+    index: Ints
+    slope: Floats
+    second: Floats | None
+    F: SparseRows
+    g: Floats
+
+    @property
+    def tail_size(self) -> int:
+        return self.g.size // self.index.size
+
+    def per_unit(self) -> Floats:
+        """The variable's value for each unit of `|tail|`, or of `|tail|^2`."""
+        return 1 / self.slope if self.second is None else 0.5 / (self.slope * self.second)
+
+    def tails(self, x: Floats) -> Floats:
+        return (self.F.times(x) + self.g).reshape(self.index.size, -1)
+
+    def square_duals(self, cost: Floats, tails: Floats) -> Floats:
+        """The RQUAD cones' duals at an optimum, given the program's cost."""
+        assert self.second is not None
+        first = cost[self.index] / self.slope
+        ratio = tails / self.second[:, None]
+        second = first * (ratio**2).sum(axis=1) / 2
+        return np.column_stack([first, second, -first[:, None] * ratio])
+
+
+def column_uses(program: Program) -> Ints:
+    """How many entries each variable has in the rows and cones."""
+    uses = np.zeros(program.n_variables, np.intp)
+    for rows in (program.A, *(block.F for block in program.cones)):
+        if rows.columns.size:
+            uses += np.bincount(rows.columns, minlength=uses.size)
+    return uses
+
+
+def find_epigraphs(block: ConeRows, candidates: Bools) -> Epigraphs | None:
+    """The block as epigraphs of variables among `candidates`, if that is all it is."""
+    size, pointers = block.size, block.F.pointers
+    heads, second = pointers[:-1:size], None
+    if block.kind is Cone.RQUAD:
+        second = block.g[1::size]
+        if (pointers[2::size] != pointers[1::size]).any() or (second <= 0).any():
+            return None
+    elif block.kind is not Cone.QUAD:
+        return None
+    if not heads.size or (pointers[1::size] - heads != 1).any() or block.g[::size].any():
+        return None
+    index, slope = block.F.columns[heads].astype(np.intp), block.F.values[heads]
+    if not (candidates[index].all() and (slope > 0).all()):
+        return None
+    return Epigraphs(index, slope, second, *block.tails(1 if second is None else 2))
