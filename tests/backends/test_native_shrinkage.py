@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+
+import convmodel as cm
+
+SCENARIOS = ["plain", "zero weights", "singular units", "bad scale", "tiny weights", "all fused"]
+
+
+def random_sub_step(seed, p, scenario):
+    rng = np.random.default_rng([seed, p])
+    n, T = rng.integers(2, 30), p + 3
+    X = rng.normal(size=(n, T, p))
+    y = np.einsum("itp,ip->it", X, rng.normal(size=(n, p))) + rng.normal(size=(n, T))
+    weights = rng.exponential(size=n) * 10 ** rng.uniform(-1, 1.5)
+    if scenario == "zero weights":
+        weights[rng.random(n) < rng.uniform(0.3, 1.1)] = 0
+    elif scenario == "singular units":
+        X[::3, :, 0] = 0
+        X[1::3, :, -1] = X[1::3, :, 0]
+        X[2::5, p // 2 :] = 0
+        weights[::4] = 0
+    elif scenario == "bad scale":
+        size = 10.0 ** rng.integers(-5, 7)
+        X, y, weights = X * 10 ** rng.uniform(-2, 2, p) * size, y * size, weights * size**2
+    elif scenario == "tiny weights":
+        weights *= 10 ** rng.uniform(-8, -3, n)
+    elif scenario == "all fused":
+        weights += 1e3
+    return X, y, weights
+
+
+def build(X, y, weights, extra=lambda model, slopes, centre: 0.0):
+    model = cm.Model()
+    slopes, centre = model.variable((len(X), X.shape[2])), model.variable(X.shape[2])
+    loss = model.sum_squares((X * slopes[:, None, :]).sum(axis=2) - y)
+    model.minimize(loss + weights @ model.norm(slopes - centre) + extra(model, slopes, centre))
+    return model, slopes, centre
+
+
+def objective(X, y, weights, b, a):
+    loss = ((np.einsum("itp,ip->it", X, b) - y) ** 2).sum()
+    return loss + weights @ np.linalg.norm(b - a, axis=1)
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("p", range(1, 11))
+def test_reaches_clarabels_objective(p, scenario):
+    for seed in range(3):
+        data = random_sub_step(seed, p, scenario)
+        model, slopes, centre = build(*data)
+        ours, theirs = cm.solve(model, "native"), cm.solve(model, "clarabel")
+        found, reference = (
+            objective(*data, s.value(slopes), s.value(centre)) for s in (ours, theirs)
+        )
+        assert ours.status == "optimal"
+        assert ours.objective == pytest.approx(found, rel=1e-9)
+        assert found <= reference * (1 + 1e-9)
+        assert found == pytest.approx(reference, rel=1e-5)
+
+
+@pytest.mark.parametrize("scenario", ["plain", "zero weights", "singular units"])
+def test_duals_prove_optimality(scenario):
+    residuals = cm.solve(build(*random_sub_step(0, 3, scenario))[0], "native").residuals
+    assert max(residuals.primal, residuals.dual, residuals.gap) < 1e-6
+
+
+def test_accepts_the_model_written_unit_by_unit_in_another_order():
+    X, y, weights = random_sub_step(1, 3, "plain")
+    model = cm.Model()
+    centre, total = model.variable(3), 0
+    for i in reversed(range(len(X))):
+        slopes, distance = model.variable(3), model.variable(lower=0)
+        model.in_cone("QUAD", distance, 2 * (centre - slopes))
+        total = (
+            total + weights[i] / 2 * distance + model.sum_squares(3 * (y[i] - X[i] @ slopes)) / 9
+        )
+    model.maximize(-total)
+    by_hand = cm.solve(model)
+    assert by_hand.backend == "native"
+    assert -by_hand.objective == pytest.approx(cm.solve(build(X, y, weights)[0], "ecos").objective)
+    assert by_hand.residuals.dual < 1e-6
+
+
+def test_a_linear_cost_on_the_slopes_is_part_of_the_structure():
+    model = build(*random_sub_step(2, 2, "plain"), lambda model, b, a: 3 * b[:, 0].sum())[0]
+    assert cm.solve(model, "native").objective == pytest.approx(cm.solve(model, "ecos").objective)
+
+
+def constraint(make):
+    return lambda model, b, a: (make(model, b, a), 0.0)[1]
+
+
+NEAR_MISSES = {
+    "a row": constraint(lambda model, b, a: model.subject_to(a[0] >= 0.5)),
+    "an equality": constraint(lambda model, b, a: model.subject_to(b[0, 0] == b[1, 1])),
+    "a cone": constraint(lambda model, b, a: model.in_cone("QUAD", 0.1, a)),
+    "a bounded variable": lambda model, b, a: model.variable(lower=1),
+    "a square across units": lambda model, b, a: model.sum_squares(b[0] - b[1]),
+    "a square on the centre": lambda model, b, a: model.sum_squares(a - 1),
+    "a norm across units": lambda model, b, a: model.norm(b[0] - b[1]),
+    "a second norm on a unit": lambda model, b, a: model.norm(b[0] - a),
+    "a shifted norm": lambda model, b, a: model.norm(model.variable(2) - a + 1),
+    "an uneven norm": lambda model, b, a: model.norm((model.variable(2) - a) * [1, 2]),
+    "a cost on the centre": lambda model, b, a: 0.01 * a[0],
+    "a term": lambda model, b, a: model.exp(a[0]),
+}
+
+
+@pytest.mark.parametrize("extra", NEAR_MISSES.values(), ids=NEAR_MISSES)
+def test_declines_near_misses_and_auto_moves_on(extra):
+    model = build(*random_sub_step(3, 2, "plain"), extra)[0]
+    with pytest.raises(cm.UnsupportedProblem, match="'native' declines"):
+        cm.solve(model, "native")
+    solution = cm.solve(model)
+    assert (solution.backend, solution.status) == ("clarabel", "optimal")
+
+
+@pytest.mark.parametrize("field", ["lower", "upper"])
+@pytest.mark.parametrize("column", [0, -1])
+def test_declines_an_added_bound(field, column):
+    problem = build(*random_sub_step(3, 2, "plain"))[0].problem()
+    bound = getattr(problem, field).copy()
+    bound[column] = 0.5
+    with pytest.raises(cm.UnsupportedProblem):
+        cm.solve(cm.Problem(**{**vars(problem), field: bound}), "native")
+
+
+def test_new_costs_give_what_a_fresh_solve_gives():
+    problem = build(*random_sub_step(4, 3, "plain"))[0].problem()
+    compiled, rng = cm.compile(problem, "native"), np.random.default_rng(0)
+    for _ in range(4):
+        c = problem.c * rng.exponential(size=problem.c.size)
+        fresh = cm.solve(problem.updated(c=c), "clarabel")
+        assert compiled.solve(c).objective == pytest.approx(fresh.objective, rel=1e-7)
+    assert cm.compile(problem).solve(-problem.c).status == "unbounded"
+
+
+def test_stops_at_max_iter_with_its_last_point():
+    solution = cm.solve(build(*random_sub_step(0, 4, "plain"))[0], "native", max_iter=1)
+    assert solution.status == "limit"
+    assert solution.residuals.primal < 1e-9 < solution.residuals.dual
