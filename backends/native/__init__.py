@@ -5,6 +5,7 @@ from convmodel.backend import Session, Settings
 
 from .centres import find_centre_layout
 from .composite import Composite
+from .likelihood_shrinkage import LikelihoodShrinkage
 from .shrinkage import SquaresShrinkage
 
 __all__ = ["NativeBackend"]
@@ -18,4 +19,5 @@ class NativeBackend:
         settings.require_known_options(())
         settings.refuse_time_limit()
         composite = Composite(problem)
-        return SquaresShrinkage(composite, find_centre_layout(composite), settings)
+        session = SquaresShrinkage if composite.squares else LikelihoodShrinkage
+        return session(composite, find_centre_layout(composite), settings)

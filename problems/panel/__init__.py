@@ -1,0 +1,1 @@
+"""Panel data: keys, formulas, sums within units, and standard errors."""

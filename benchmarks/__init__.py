@@ -1,0 +1,1 @@
+"""Benchmarks, peer baselines and the paper's tables. Not installed."""

@@ -1,0 +1,180 @@
+"""Penalised GMM in first differences: `sum_i |W_i^(1/2) Z_i'(dy_i - dX_i b_i)|^2 / T_i`.
+
+`W_i` is `(Z_i'Z_i / T_i)^-1`, which makes the loss free of the instruments' units, or the identity.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convmodel import InputError
+from convmodel.arrays import Bools, Floats, Ints
+
+from ..inference import chi_square_test
+from ..linear_algebra import block_diagonal, pseudo_inverse, times
+from ..panel.covariance import Linearisation, in_own_group, score_covariance
+from ..panel.data import Panel
+from ..panel.segments import Segments, group_totals
+from .model import COLLINEAR, Effects, Estimate
+from .options import Options
+from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
+
+
+class DifferenceGMM(QuadraticModel):
+    title = "GMM in first differences"
+
+    @classmethod
+    def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
+        earlier = panel.rows_before(1, "GMM")
+        sample = replace(panel, columns=panel.columns - panel.columns[:, earlier])
+        sample = sample.without_rows(earlier < 0, "no previous period to difference against")
+        assert sample.Z is not None
+        sample = sample.without_rows(np.isnan(sample.Z).any(axis=0), "missing instruments")
+        in_sample = np.isin(panel.rows, sample.rows)
+        unused = ~np.logical_or.reduceat(in_sample, panel.segments.starts)
+        return panel.without_units(unused, "no usable difference"), sample
+
+    def __init__(self, panel: Panel, options: Options) -> None:
+        super().__init__(panel, options)
+        segments, p = self.segments, self.n_slopes
+        scale = self._pooled_scale(panel.columns, [*panel.names, panel.y_name])
+        self.coef_units = scale[-1] / scale[:-1]
+        columns = self._columns = panel.columns / scale[:, None]
+        self.variance = float(columns[-1].var(ddof=1))
+        Z = self._Z = self._independent_instruments()
+        self._ZZ, self._ZW = segments.cross_products(Z, Z), segments.cross_products(Z, columns)
+        self._WW = segments.cross_products(columns, columns)
+        self._projected = segments.triangular_factors(np.vstack([Z, columns]))[
+            :, : len(Z), len(Z) :
+        ]
+        identity = options.weighting == "identity"
+        moments = (
+            self._ZW / np.sqrt(segments.lengths)[:, None, None] if identity else self._projected
+        )
+        self.factors = np.linalg.qr(moments, mode="r")[:, :p]
+
+        self._require_identified(solve_normal(self._WW.sum(axis=0)).identified, COLLINEAR)
+        ZW = self._ZW.sum(axis=0)
+        explained = ZW.T @ pseudo_inverse(self._ZZ.sum(axis=0))[0] @ ZW
+        identified = pseudo_inverse(explained[:p, :p], np.diag(self._WW.sum(axis=0))[:p])[1]
+        self._require_identified(identified, "the instruments do not move them apart")
+        self._pooled = solve_normal(explained).coef
+
+    def _independent_instruments(self) -> Floats:
+        Z, names = self.panel.Z, self.panel.instrument_names
+        assert Z is not None
+        whole = Segments(np.array([Z.shape[1]]))
+        kept = np.diag(whole.triangular_factors(Z.copy())[0]) > 0
+        redundant = ", ".join(repr(name) for name, ok in zip(names, kept, strict=True) if not ok)
+        if redundant:
+            self.notes = (f"Instruments left out, as they repeat the others: {redundant}.",)
+        if kept.sum() < self.n_slopes:
+            raise InputError(
+                f"there are {kept.sum()} independent instruments for {self.n_slopes} slopes. Add "
+                "instruments; an exogenous regressor x is its own, as diff(x). "
+                + "".join(self.notes)
+            )
+        independent: Floats = Z[kept]
+        return independent
+
+    def weak_units(self) -> tuple[Bools, str]:
+        too_short = self.segments.lengths <= len(self._Z)
+        return (
+            self.singular_units() | too_short,
+            "too few periods or too little variation for the instruments",
+        )
+
+    def refit(self, groups: Ints, half: int | None = None) -> Estimate:
+        return self._estimate(groups, self._weights(groups))
+
+    def _estimate(self, groups: Ints, weights: Floats) -> Estimate:
+        ZW = group_totals(self._ZW, groups)
+        return solve_normal(ZW.mT @ weights @ ZW, self._pooled)
+
+    def _weights(self, groups: Ints) -> Floats:
+        ZZ = group_totals(self._ZZ, groups)
+        if self.options.weighting == "identity":
+            return np.broadcast_to(np.eye(len(self._Z)), ZZ.shape)
+        first_step = pseudo_inverse(ZZ)[0]
+        if self.options.weighting != "two-step":
+            return first_step
+        efficient, exists = self._efficient_weights(groups)
+        return np.where(exists[:, None, None], efficient, first_step)
+
+    def _efficient_weights(self, groups: Ints) -> tuple[Floats, Bools]:
+        """Each group's inverse covariance of the moments at 2SLS, and whether it has one."""
+        coef = self._estimate(groups, pseudo_inverse(group_totals(self._ZZ, groups))[0]).coef
+        K, m, options = len(coef), len(self._Z), self.options
+        moments = Linearisation(self._own_instruments(groups, K), self._residuals(groups, coef))
+        S = score_covariance(self.panel, groups, moments, options.vcov, options.hac_lags)
+        inverse, regular = pseudo_inverse(np.einsum("kikj->kij", S.reshape(K, m, K, m)))
+        return inverse, regular.all(axis=1)
+
+    def _own_instruments(self, groups: Ints, K: int) -> Any:
+        return in_own_group(self._Z, groups.repeat(self.segments.lengths), K)
+
+    def _residuals(self, groups: Ints, coef: Floats) -> Floats:
+        return -self.segments.index(self._columns, with_outcome(coef)[groups])
+
+    def unit_losses(self, groups: Ints) -> Floats:
+        return self.losses_at(self.refit(groups).coef)
+
+    def fit_term(self, groups: Ints, coef: Floats) -> float:
+        """The share of the residuals that the instruments explain, unit by unit.
+
+        The residual variance itself will not do: under endogeneity, wrong slopes lower it.
+        """
+        b = with_outcome(coef)[groups]
+        total = max(
+            float(np.vecdot(b, times(self._WW, b)).sum()), 1e-12 * self._WW[:, -1, -1].sum()
+        )
+        return float((times(self._projected, b) ** 2).sum() / total)
+
+    def penalty_per_group(self) -> float:
+        return self._moment_persistence * super().penalty_per_group()
+
+    @cached_property
+    def _moment_persistence(self) -> float:
+        """Differenced errors are MA(1), which can raise the moments' variance by this factor."""
+        segments, basis = self.segments, self._Z.copy()
+        segments.triangular_factors(basis)
+        scores = basis * segments.index(self._columns, with_outcome(self.unit_slopes()))
+        earlier = self.panel.rows_before(1, "GMM")
+        products = segments.sum((scores * scores[:, earlier]).sum(axis=0) * (earlier >= 0))
+        correlation = products / (segments.sum((scores**2).sum(axis=0)) + 1e-300)
+        return max(1 + 2 * float(correlation.mean()), 1.0)
+
+    def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
+        ZX = group_totals(self._ZW, groups)[..., :-1]
+        weighted = self._weights(groups) @ ZX
+        per_moment = weighted @ pseudo_inverse(ZX.mT @ weighted)[0]
+        influence = self._own_instruments(groups, len(coef)) @ block_diagonal(per_moment)
+        return Linearisation(influence, self._residuals(groups, coef))
+
+    def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
+        slopes = (coef * self.coef_units)[groups]
+        return Effects(slopes, mean_residuals(levels, slopes))
+
+    def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
+        """The Cragg-Donald F statistic, and Hansen's J at the two-step estimate."""
+        weights, exists = self._efficient_weights(groups)
+        ZW, ZZ, WW = (group_totals(m, groups) for m in (self._ZW, self._ZZ, self._WW))
+        moments = times(ZW, with_outcome(self._estimate(groups, weights).coef))
+        J = np.where(exists, np.vecdot(moments, times(weights, moments)), np.nan)
+        m, n_rows = len(self._Z), np.bincount(groups, self.segments.lengths)
+        ZX = ZW[..., :-1]
+        shares = pseudo_inverse(WW[:, :-1, :-1])[0] @ ZX.mT @ pseudo_inverse(ZZ)[0] @ ZX
+        correlations = np.clip(np.linalg.eigvals(shares).real, 0, 1)
+        exogenous = correlations > 1 - 1e-10
+        weakest = np.where(exogenous, 1.0, correlations).min(axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            F = (n_rows - m) / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
+        tests = [chi_square_test(value, m - self.n_slopes) for value in J]
+        return {
+            "first_stage_F": F,
+            "J": J,
+            "J_df": m - self.n_slopes,
+            "J_p_value": [t.p_value for t in tests],
+        }

@@ -1,0 +1,105 @@
+"""The C-Lasso iteration, for any loss.
+
+    min  loss(b) + weight * sum_i prod_k |b_i - a_k|
+
+is not convex. The iteration keeps K copies of the unit slopes. Sub-step k fixes
+`gamma_i = prod_{j != k} |b_i^(j) - a_j|` and solves the convex problem
+
+    min  loss(b) + weight * sum_i gamma_i |b_i - a|
+
+for copy k and centre k. Only the costs change from one sub-step to the next.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import convmodel as cm
+from convmodel.arrays import Floats, Ints, freeze
+
+from ..checks import require_point
+from .model import PanelModel
+
+_LARGEST_GAMMA = 1e100  # a product of many distances can overflow
+
+
+@dataclass(frozen=True, eq=False)
+class SubStep:
+    """The problem, and where its slopes (n, p), centre (p,) and distances (n,) stand in x."""
+
+    problem: cm.Problem
+    slopes: Ints
+    centre: Ints
+    distances: Ints
+
+
+def substep_problem(panel_model: PanelModel) -> SubStep:
+    """The sub-step with `weight * gamma_i = 1`."""
+    model = cm.Model()
+    slopes = model.variable((panel_model.n_units, panel_model.n_slopes))
+    centre = model.variable(panel_model.n_slopes)
+    distances = model.norm(slopes - centre)
+    model.minimize(panel_model.loss(model, slopes) + distances.sum())
+    return SubStep(model.problem(), slopes.index, centre.index, distances.index)
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    """The centres (K, p), and each unit's distance (K, n) from centre k in copy k."""
+
+    centres: Floats
+    distances: Floats
+    sweeps: int
+    converged: bool
+
+
+class Iteration:
+    """Compiles the sub-step once, for any number of runs."""
+
+    def __init__(self, panel_model: PanelModel, unit_slopes: Floats) -> None:
+        self._model, self._unit_slopes = panel_model, unit_slopes
+        self._step = substep_problem(panel_model)
+        self._compiled = cm.compile(self._step.problem, panel_model.options.backend)
+        self.backend = self._compiled.backend
+
+    def run(self, c: float, first_centres: Floats) -> Penalised:
+        step, options = self._step, self._model.options
+        weight, floor = c * self._model.weight_per_c(), self._model.gamma_floor
+        K, centres, last_copy = len(first_centres), first_centres.copy(), self._unit_slopes
+        distances = np.array([_lengths(last_copy - centre) for centre in centres])
+        points = [self._first_point(centre) for centre in centres]
+        others = [[j for j in range(K) if j != k] for k in range(K)]
+        for sweep in range(1, options.max_iter + 1):
+            old_centre, old_copy, solved = centres[-1].copy(), last_copy, True
+            for k in range(K):
+                gamma = np.multiply.reduce(distances.take(others[k], axis=0))
+                cost = step.problem.c.copy()
+                cost[step.distances] = weight * np.minimum(np.maximum(gamma, floor), _LARGEST_GAMMA)
+                solution = self._compiled.solve(freeze(cost), start=points[k])
+                require_point(solution, "a C-Lasso sub-step")
+                solved &= solution.status is not cm.Status.LIMIT
+                x = points[k] = freeze(solution.x)
+                last_copy, centres[k] = x.take(step.slopes), x.take(step.centre)
+                distances[k] = _lengths(last_copy - centres[k])
+            # With one group the costs never change, so one solve is the answer.
+            if K == 1 or (
+                _settled(centres[-1], old_centre, 1e-4, options.tol)
+                and _settled(last_copy, old_copy, 1e-4 * last_copy.size, options.tol)
+            ):
+                return Penalised(centres, distances, sweep, solved)
+        return Penalised(centres, distances, options.max_iter, False)
+
+    def _first_point(self, centre: Floats) -> Floats:
+        """An explicit start, so that no run depends on the one before."""
+        x = np.zeros(self._step.problem.n_variables)
+        x[self._step.slopes], x[self._step.centre] = self._unit_slopes, centre
+        return freeze(x)
+
+
+def _lengths(rows: Floats) -> Floats:
+    lengths: Floats = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    return lengths
+
+
+def _settled(new: Floats, old: Floats, guard: float, tol: float) -> bool:
+    return bool(np.abs(new - old).sum() < tol * (np.abs(old).sum() + guard))

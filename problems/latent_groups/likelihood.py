@@ -1,0 +1,142 @@
+"""Penalised profile likelihood: `sum_it (cumulant(v_it) - y_it v_it)`, `v = mu_i + x_it' b_i`."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from convmodel import Expression, InputError, Model, Variable
+from convmodel.arrays import Bools, Floats, Ints
+
+from ..families import FAMILIES, POISSON
+from ..linear_algebra import block_diagonal, pseudo_inverse
+from ..panel.covariance import Linearisation, in_own_group
+from ..panel.data import Panel
+from ..panel.fixed_effects import LikelihoodSample, is_informative
+from ..panel.segments import group_totals
+from .model import COLLINEAR, Effects, Estimate, PanelModel
+from .options import Options
+
+_PRIOR_ROWS = 2.0  # the pull of a unit's first slopes towards the pooled ones, in observations
+
+
+class ProfileLikelihood(PanelModel):
+    # With gamma = 0, the slopes of a unit that its regressors separate would run off.
+    gamma_floor = 1e-4
+
+    @classmethod
+    def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
+        family = FAMILIES[options.family]
+        invalid = family.is_invalid(panel.y)
+        if invalid.any():
+            row = int(np.argmax(invalid))
+            raise InputError(
+                f"{panel.y_name!r} is {panel.y[row]:g} at {panel.describe(row)}; {family.valid}"
+            )
+        reason = "an outcome of all zeros" + ("" if family is POISSON else " or all ones")
+        panel = panel.without_units(~is_informative(family, panel.segments, panel.y), reason)
+        return panel, panel
+
+    def informative(self, sample: Panel) -> Panel:
+        return self.usable(sample, self.options)[1]
+
+    def __init__(self, panel: Panel, options: Options) -> None:
+        super().__init__(panel, options)
+        segments, family = self.segments, FAMILIES[options.family]
+        self._is_poisson = family is POISSON
+        self.title = "Poisson likelihood" if self._is_poisson else "logit likelihood"
+        scale = self._pooled_scale(segments.demean(panel.X), panel.names)
+        self.coef_units = 1 / scale
+        offset = np.zeros(segments.n_rows) if panel.offset is None else panel.offset
+        sample = self._sample = LikelihoodSample(
+            family, segments, panel.X / scale[:, None], panel.y, offset
+        )
+        self.variance = float(family.variance(family.mean(sample.base)).mean())
+
+        self._require_identified(pseudo_inverse(sample.X @ sample.X.T)[1], COLLINEAR)
+        coef, identified = sample.maximise(np.zeros(self.n_units, np.intp), np.zeros(self.n_slopes))
+        self._require_identified(identified[0], "they predict some outcomes perfectly (separation)")
+        self._pooled = coef[0]
+        self._refits: dict[tuple[bytes, int | None], Estimate] = {}
+
+    def loss(self, model: Model, slopes: Variable) -> Expression:
+        sample, unit = self._sample, self.segments.owners()
+        intercepts, v = model.variable(self.n_units), model.variable(unit.size)
+        model.subject_to((sample.X.T * slopes[unit]).sum(axis=1) + intercepts[unit] == v)
+        # v is the index less its base, and so near zero whatever the level of the outcome.
+        if self._is_poisson:
+            return np.exp(sample.base) @ model.exp(v) - sample.y @ v
+        return model.softplus(v + sample.base).sum() - sample.y @ v
+
+    @cached_property
+    def _unit_slopes(self) -> Floats:
+        sample = self._sample
+        pooled = sample.profile(np.tile(self._pooled, (self.n_units, 1)))
+        per_row = sample.derivatives(pooled.index)[2].sum(axis=0) / self.segments.n_rows
+        return sample.maximise(np.arange(self.n_units), self._pooled, _PRIOR_ROWS * per_row)[0]
+
+    def unit_slopes(self) -> Floats:
+        return self._unit_slopes
+
+    def weak_units(self) -> tuple[Bools, str]:
+        identified = self._sample.maximise(np.arange(self.n_units), self._pooled)[1]
+        return ~identified.all(axis=1), "separation or collinear regressors"
+
+    @cached_property
+    def _halves(self) -> list[LikelihoodSample]:
+        whole = self._sample
+        return [
+            LikelihoodSample(
+                whole.family, half, whole.X[:, rows], whole.y[rows], whole.offset[rows]
+            )
+            for rows, half in self.segments.halves()
+        ]
+
+    def refit(self, groups: Ints, half: int | None = None) -> Estimate:
+        key = (groups.tobytes(), half)  # many cells of a grid end at the same groups
+        if key not in self._refits:
+            sample = self._sample if half is None else self._halves[half]
+            self._refits[key] = Estimate(*sample.maximise(groups, self._pooled))
+        return self._refits[key]
+
+    def unit_losses(self, groups: Ints) -> Floats:
+        slopes = [np.tile(row, (self.n_units, 1)) for row in self.refit(groups).coef]
+        return np.column_stack([self._sample.profile(each).losses for each in slopes])
+
+    def fit_term(self, groups: Ints, coef: Floats) -> float:
+        """Twice the mean negative log-likelihood."""
+        loss = self._sample.profile(coef[groups]).losses.sum() + self._log_factorials
+        return float(2 * loss / self.segments.n_rows)
+
+    @cached_property
+    def _log_factorials(self) -> float:
+        return float(special.gammaln(self._sample.y + 1).sum())
+
+    def penalty_per_group(self) -> float:
+        return self._dispersion * super().penalty_per_group()
+
+    @cached_property
+    def _dispersion(self) -> float:
+        """Overdispersed counts inflate every change in the likelihood by this factor."""
+        if not self._is_poisson:
+            return 1.0
+        mean = np.exp(self._sample.profile(self._unit_slopes).index) + 1e-300
+        freedom = np.maximum(self.segments.lengths - 1 - self.n_slopes, 0).sum()
+        return max(float(((self._sample.y - mean) ** 2 / mean).sum() / max(freedom, 1)), 1.0)
+
+    def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
+        sample = self._sample
+        index = sample.profile(coef[groups]).index
+        centred, _, hessians = sample.derivatives(index)
+        regressors = in_own_group(centred, groups.repeat(self.segments.lengths), len(coef))
+        influence = regressors @ block_diagonal(pseudo_inverse(group_totals(hessians, groups))[0])
+        mean = self.mean(index)
+        return Linearisation(influence, sample.y - mean, sample.family.variance(mean))
+
+    def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
+        slopes, segments = (coef * self.coef_units)[groups], self.segments
+        index = self._sample.profile(coef[groups]).index - self._sample.offset
+        return Effects(slopes, segments.mean(index - segments.index(levels.X, slopes)))
+
+    def mean(self, index: Floats) -> Floats:
+        return self._sample.family.mean(index)

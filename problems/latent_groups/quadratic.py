@@ -1,0 +1,65 @@
+"""The loss that least squares and GMM share: `sum_i |R_i b_i - z_i|^2`."""
+
+import numpy as np
+
+from convmodel import Expression, Model, Variable
+from convmodel.arrays import Bools, Floats
+
+from ..linear_algebra import pseudo_inverse, times
+from ..panel.data import Panel
+from .model import Estimate, PanelModel
+
+
+class QuadraticModel(PanelModel):
+    """A unit enters only through its p x (p + 1) factor `[R_i, z_i]`, so the IR is free of T."""
+
+    factors: Floats
+
+    def loss(self, model: Model, slopes: Variable) -> Expression:
+        R, z = self.factors[..., :-1], self.factors[..., -1]
+        return model.sum_squares((R * slopes[:, None, :]).sum(axis=2) - z)
+
+    def singular_units(self) -> Bools:
+        R = self.factors[..., :-1]
+        singular: Bools = (np.einsum("ijj->ij", R) ** 2 <= 1e-12 * (R**2).sum(axis=1)).any(axis=1)
+        return singular
+
+    def unit_slopes(self) -> Floats:
+        R, z = self.factors[..., :-1], self.factors[..., -1]
+        slopes, singular = z.copy(), self.singular_units()
+        with np.errstate(all="ignore"):
+            for j in reversed(range(self.n_slopes)):
+                slopes[:, j] /= R[:, j, j]
+                slopes[:, :j] -= R[:, :j, j] * slopes[:, j, None]
+        if singular.any():
+            gram = self.factors.mT @ self.factors
+            slopes[singular] = solve_normal(
+                gram[singular], solve_normal(gram.sum(axis=0)).coef
+            ).coef
+        return slopes
+
+    def losses_at(self, coef: Floats) -> Floats:
+        """Each unit's loss (n, K) at each row of `coef`."""
+        losses: Floats = ((self.factors @ with_outcome(coef).T) ** 2).sum(axis=1)
+        return losses
+
+
+def with_outcome(coef: Floats) -> Floats:
+    """Append -1, so that `[X, y]` times the result is minus the residual."""
+    return np.concatenate([coef, np.full((*coef.shape[:-1], 1), -1.0)], axis=-1)
+
+
+def mean_residuals(levels: Panel, slopes: Floats) -> Floats:
+    """Each unit's intercept, given its slopes (n, p)."""
+    intercepts: Floats = -np.vecdot(levels.segments.mean(levels.columns).T, with_outcome(slopes))
+    return intercepts
+
+
+def solve_normal(gram: Floats, fallback: Floats | None = None) -> Estimate:
+    """Least squares from Gram matrices of `[X, y]`. Directions with no data stay at `fallback`."""
+    inverse, identified = pseudo_inverse(gram[..., :-1, :-1])
+    if fallback is None or identified.all():
+        return Estimate(times(inverse, gram[..., :-1, -1]), identified)
+    return Estimate(
+        fallback - times(inverse, gram[..., :-1, :] @ with_outcome(fallback)), identified
+    )

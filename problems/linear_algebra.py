@@ -1,0 +1,37 @@
+"""Small symmetric systems that may be singular."""
+
+import numpy as np
+from scipy import sparse
+
+from convmodel.arrays import Bools, Floats, Matrix
+
+# On a matrix with a unit diagonal, below this an eigenvalue is rounding error.
+_SINGULAR = 1e-12
+
+
+def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Floats, Bools]:
+    """Invert positive semidefinite matrices (..., p, p), whatever the units of their columns.
+
+    Also says which coordinates a system in each matrix identifies. `diagonal` gives the columns'
+    sizes, when subtraction may have left only rounding error on the matrix's own diagonal.
+    """
+    sizes = np.sqrt(np.abs(np.einsum("...jj->...j", matrices) if diagonal is None else diagonal))
+    sizes[sizes == 0] = 1.0
+    outer = sizes[..., :, None] * sizes[..., None, :]
+    values, vectors = np.linalg.eigh(matrices / outer)
+    regular = values > _SINGULAR
+    reciprocal = np.divide(1.0, values, out=np.zeros(values.shape), where=regular)
+    inverse = (vectors * reciprocal[..., None, :]) @ vectors.mT / outer
+    return inverse, (vectors**2 * ~regular[..., None, :]).sum(axis=-1) < 1e-8
+
+
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix (..., m, p) times its vector (..., p)."""
+    product: Floats = np.einsum("...jk,...k->...j", matrices, vectors)
+    return product
+
+
+def block_diagonal(blocks: Floats) -> Matrix:
+    """A sparse matrix with the (K, m, p) blocks down its diagonal."""
+    K, m, p = blocks.shape
+    return sparse.bsr_array((blocks, np.arange(K), np.arange(K + 1)), shape=(K * m, K * p)).tocsr()

@@ -1,0 +1,202 @@
+"""Formulas on a data frame, through formulaic, with `lag` and `diff` that respect the panel."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, model_matrix
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.formula import SimpleFormula
+
+from convmodel import InputError
+from convmodel.arrays import Floats
+
+from ..checks import numbers, whole_number
+from .data import MAX_COLUMNS
+from .frames import named_column
+from .keys import Keys
+
+
+@dataclass(frozen=True)
+class Design:
+    """One side of a formula, with what it learned from the data, such as the categories."""
+
+    spec: ModelSpec
+    names: list[str]
+
+    @property
+    def has_lags(self) -> bool:
+        return any(re.search(r"\b(lag|diff)\(", name) for name in self.names)
+
+    def evaluate(self, frame: pd.DataFrame, keys: Keys | None) -> Floats:
+        """The columns on new data, with NaN in incomplete rows."""
+        used = _used_columns(self.spec.formula, frame)
+        with _formula_errors():
+            matrix = self.spec.get_model_matrix(
+                used, context=_panel_functions(keys) if keys else {}
+            )
+        return _on_all_rows(matrix, self.names, len(frame))
+
+
+def parse(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
+    """The outcome and the regressors of `y ~ x1 + x2`."""
+    parsed = _parsed("formula", formula)
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
+        raise InputError(
+            f"formula must look like 'y ~ x1 + x2', got {formula!r}. Unit effects are always "
+            "included; period effects and instruments have options of their own"
+        )
+    return left, right
+
+
+def parse_instruments(instruments: str) -> SimpleFormula:
+    parsed = _parsed("instruments", instruments)
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"instruments must look like 'z1 + lag(y, 2)', got {instruments!r}")
+    return parsed
+
+
+def materialise(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[Floats, Design]:
+    """The columns of one side, without an intercept, with NaN in incomplete rows."""
+    used, functions = _used_columns(side, frame), _panel_functions(keys)
+    with _formula_errors():
+        _require_few_columns(side, used, functions)
+        matrix = side.get_model_matrix(used, context=functions)
+        categorical = used.select_dtypes("category").columns
+        if len(categorical):
+            # A category found only in rows that are dropped would give a column of zeros.
+            for name in categorical:
+                present = used[name].loc[matrix.index].cat.remove_unused_categories()
+                used[name] = used[name].cat.set_categories(present.cat.categories)
+            matrix = side.get_model_matrix(used, context=functions)
+    names = [name for name in matrix.columns if name != "Intercept"]
+    _require_within_limit(len(names), f"'{side}'")
+    return _on_all_rows(matrix, names, len(frame)), Design(matrix.model_spec, names)
+
+
+def outcome(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[Floats, str]:
+    """The left side as one column of numbers, and its name."""
+    name = str(side)
+    if name in frame.columns:
+        return numbers(
+            "the outcome", named_column(frame, name, "the formula").infer_objects()
+        ), name
+    values, design = materialise(side, frame, keys)
+    if values.shape[1] != 1:
+        raise InputError(
+            f"the outcome must be one column of numbers, but {name!r} gives {values.shape[1]}"
+        )
+    return values[:, 0], design.names[0]
+
+
+def _parsed(name: str, text: object) -> Any:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"{name} must be a string such as 'y ~ x1 + x2', got {text!r}")
+    with _formula_errors():
+        Formula(text)
+        # With an intercept, a categorical loses one level, as the unit effects require.
+        return Formula(f"{text} + 1", _ordering="none")
+
+
+@contextmanager
+def _formula_errors() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (FormulaicError, SyntaxError, DataMismatchWarning) as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        raise InputError(f"cannot evaluate the formula: {str(error).splitlines()[0]}") from None
+
+
+def _used_columns(side: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    used = {}
+    for name in _column_names(side, frame):
+        column = named_column(frame, name, "the formula").reset_index(drop=True)
+        column = column.infer_objects()
+        if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
+            column = pd.Series(numbers(name, column))
+        elif column.dtype.kind in "iu":  # Stata's small integers would overflow when multiplied
+            column = column.astype(np.int64)
+        elif column.dtype == np.float32:
+            column = column.astype(np.float64)
+        elif column.dtype.kind in "mM":
+            raise InputError(f"{name!r} holds dates; turn it into a number or a category first")
+        used[name] = column
+    return pd.DataFrame(used, index=pd.RangeIndex(len(frame)))
+
+
+def _column_names(side: Any, frame: pd.DataFrame) -> set[str]:
+    """Bare names must be columns. Inside a call, a name may also be something like `np.pi`."""
+    names = set()
+    for term in side:
+        for factor in term.factors:
+            if factor.eval_method.value == "lookup":
+                names.add(factor.expr)
+            elif factor.eval_method.value == "python":
+                names |= {
+                    name
+                    for name in frame.columns
+                    if isinstance(name, str) and _mentions(factor.expr, name)
+                }
+    return names
+
+
+def _mentions(code: str, name: str) -> bool:
+    """Whether the name stands in the code as a whole word that is not called."""
+    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))
+
+
+def _panel_functions(keys: Keys) -> dict[str, Any]:
+    def lag(values: Any, k: int = 1) -> Any:
+        whole_number("the k of lag and diff", k, -(10**9), 10**9)
+        earlier = keys.earlier_rows(k, "lag or diff")
+        return pd.Series(values).iloc[earlier].reset_index(drop=True).where(earlier >= 0)
+
+    def diff(values: Any, k: int = 1) -> Any:
+        floats = pd.Series(numbers("the argument of diff", pd.Series(values)))
+        return floats - lag(floats, k)
+
+    return {"lag": lag, "diff": diff}
+
+
+def _require_few_columns(
+    side: SimpleFormula, used: pd.DataFrame, functions: dict[str, Any]
+) -> None:
+    """Count categories before any dummy is made, so that a refusal is quick."""
+    _require_within_limit(len(side) - 1, "the formula")
+    as_codes = {**functions, "C": lambda values, *_, **__: pd.factorize(pd.Series(values))[0]}
+
+    def width(code: str) -> int:
+        if code in used.columns:
+            is_number = pd.api.types.is_numeric_dtype(used[code])
+            return 1 if is_number else used[code].nunique() - 1
+        if code.startswith("C("):
+            codes = model_matrix(f"0 + {code}", used, context=as_codes)
+            return int(np.max(codes, axis=None))
+        return 1
+
+    for term in side:
+        _require_within_limit(math.prod(width(f.expr) for f in term.factors), f"the term '{term}'")
+
+
+def _require_within_limit(count: int, what: str) -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"{what} expands to {count} columns or more, above the limit of {MAX_COLUMNS}. "
+            "A column of text counts as categorical; if it should hold numbers, convert it"
+        )
+
+
+def _on_all_rows(matrix: Any, names: list[str], size: int) -> Floats:
+    values = np.full((size, len(names)), np.nan)
+    values[matrix.index] = numbers("the formula", pd.DataFrame(matrix)[names].infer_objects())
+    return values
