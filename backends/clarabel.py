@@ -31,9 +31,9 @@ STATUSES = {
     "MaxTime": Status.LIMIT,
 }
 
-# Tried in turn until one ends cleanly. Refining each linear solve takes a third of the time and
-# is seldom needed with symmetric cones. With the others, long steps can stall near the boundary.
-_QUICK = {"iterative_refinement_enable": False}
+# Tried in turn until one ends cleanly. On symmetric cones that the lowering has scaled, refining
+# and equilibrating cost time and are seldom needed. On the others, long steps can stall.
+_QUICK = {"iterative_refinement_enable": False, "equilibrate_enable": False}
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
     {"max_step_fraction": 0.8},

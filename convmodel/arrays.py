@@ -1,7 +1,7 @@
 """Checked, read-only arrays: what the IR is made of."""
 
 from enum import StrEnum
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +14,27 @@ Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = sparse.csr_array
 
+_FLOAT = np.dtype(np.float64)
+
 ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 KindT = TypeVar("KindT", bound=StrEnum)
+
+
+def some(mask: NDArray[Any]) -> bool:
+    """`mask.any()`, at a fifth of its cost on the small arrays of an inner loop."""
+    return bool(np.count_nonzero(mask))
+
+
+def every(mask: NDArray[Any]) -> bool:
+    """`mask.all()`, likewise."""
+    return bool(np.count_nonzero(mask) == mask.size)
 
 
 def freeze(array: ArrayT) -> ArrayT:
     """Make read-only an array that nobody else holds, so that the IR can take it with no copy."""
     link: object = array
     while isinstance(link, np.ndarray):
-        link.flags.writeable = False
+        link.setflags(write=False)
         link = link.base
     return array
 
@@ -49,7 +61,7 @@ def as_floats(name: str, values: object) -> Floats:
 def require_finite(name: str, values: Floats, *, allow_infinite: bool = False) -> None:
     """Raise an error that points to the first NaN or infinite entry."""
     good = values == values if allow_infinite else np.isfinite(values)
-    if not good.all():
+    if not every(good):
         position = np.unravel_index(np.argmin(good), values.shape)
         where = f"[{', '.join(map(str, position))}]" if position else ""
         raise InputError(f"{name}{where} is {values[position]}; it must be a finite number")
@@ -59,7 +71,8 @@ def vector(
     name: str, values: object, size: int | None = None, *, allow_infinite: bool = False
 ) -> Floats:
     """A read-only float vector. A scalar is repeated `size` times."""
-    array = as_floats(name, values)
+    is_ready = type(values) is np.ndarray and values.dtype is _FLOAT
+    array = cast(Floats, values) if is_ready else as_floats(name, values)
     if array.ndim == 0 and size is not None:
         array = freeze(np.full(size, array))
     if array.ndim != 1 or size not in (None, array.size):
@@ -92,7 +105,7 @@ def matrix(name: str, values: Any) -> Matrix:
     csr = values if isinstance(values, sparse.csr_array) else sparse.csr_array(values)
     parts = (as_floats(name, csr.data), csr.indices, csr.indptr)
     # Checked before any compiled SciPy routine follows the indices.
-    if csr.indices.size and not 0 <= csr.indices.min() <= csr.indices.max() < csr.shape[1]:
+    if some(csr.indices.view(f"u{csr.indices.itemsize}") >= csr.shape[1]):
         raise InputError(f"{name} has a column index outside 0..{csr.shape[1] - 1}")
     owned = [_owned(part) for part in parts]
     if owned[0] is not csr.data or owned[1] is not csr.indices or owned[2] is not csr.indptr:
@@ -100,10 +113,10 @@ def matrix(name: str, values: Any) -> Matrix:
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
-    for part in (csr.data, csr.indices, csr.indptr):
-        freeze(part)
+        for part in (csr.data, csr.indices, csr.indptr):
+            freeze(part)
     finite = np.isfinite(csr.data)
-    if not finite.all():
+    if not every(finite):
         entry = np.argmin(finite)
         row = np.searchsorted(csr.indptr, entry, side="right") - 1
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convmodel.arrays import Floats, Ints, as_floats, freeze
+from convmodel.arrays import Floats, Ints, as_floats, freeze, sums
 from convmodel.cones import Cone, ConeBlock
 from convmodel.errors import InputError
 from convmodel.expression import (
@@ -171,8 +171,8 @@ class Model:
         costs, objective_terms = self._terms.split(objective._rows, in_rows=False)
         rows, row_terms = self._terms.split(SparseRows.stack(self._rows), in_rows=True)
         return Problem(
-            np.bincount(costs.columns, costs.values, n),
-            rows.to_matrix(n),
+            freeze(sums(costs.columns, costs.values, n)),
+            rows.to_matrix(n) if rows.count else None,
             *_joined(self._row_bounds),
             *_joined(self._bounds),
             cones=[self._cone_block(*cone) for cone in self._cones],

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convmodel.arrays import Floats, Ints, Matrix, matrix, vector
+from convmodel.arrays import Floats, Ints, Matrix, matrix, some, vector
 from convmodel.cones import ConeBlock
 from convmodel.errors import InputError
 from convmodel.terms import Term, TermBlock
@@ -58,7 +58,7 @@ class Problem:
         c = vector("c", c)
         if c.size == 0:
             raise InputError("c is empty; a problem needs at least one variable")
-        A = matrix("A", np.empty((0, c.size)) if A is None else A)
+        A = _no_rows(c.size) if A is None else matrix("A", A)
         _require_columns("A", A, c.size)
         vars(self).update(
             c=c,
@@ -167,7 +167,7 @@ class Problem:
                 wrong = np.isfinite(
                     np.where(curvature > 0, self.row_lower[block.row], self.row_upper[block.row])
                 ) & (curvature != 0)
-            if wrong.any():
+            if some(wrong):
                 k = np.argmax(wrong)
                 shape, side = ("convex", "lower") if curvature[k] > 0 else ("concave", "upper")
                 place = (
@@ -181,10 +181,16 @@ class Problem:
                 )
 
 
+@lru_cache(maxsize=16)
+def _no_rows(n_variables: int) -> Matrix:
+    """Shared, as it is read-only and SciPy is slow to make even an empty matrix."""
+    return matrix("A", np.empty((0, n_variables)))
+
+
 def _bound(name: str, values: ArrayLike, size: int) -> Floats:
     bound = vector(name, values, size, allow_infinite=True)
     impossible = bound == (np.inf if name.endswith("lower") else -np.inf)
-    if impossible.any():
+    if some(impossible):
         k = np.argmax(impossible)
         raise InputError(f"{name}[{k}] is {bound[k]}; write {-bound[k]} for no bound")
     return bound

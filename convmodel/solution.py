@@ -30,7 +30,7 @@ def best_status_first(status: Status) -> int:
     return {Status.INACCURATE: 1, Status.LIMIT: 2, Status.FAILED: 3}.get(status, 0)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Solution:
     """The outcome of one solve.
 

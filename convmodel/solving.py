@@ -36,6 +36,7 @@ class _Attempt:
         except UnsupportedProblem as error:
             raise self._declined(error) from None
         self._problem = problem
+        self._fixed = {"c", "A", "row_lower", "row_upper"}.difference(self._session.updates)
         self._compile_time = perf_counter() - began
 
     def _declined(self, error: UnsupportedProblem) -> UnsupportedProblem:
@@ -43,8 +44,8 @@ class _Attempt:
 
     def _fits_session(self, new: Problem) -> bool:
         old = self._problem
-        for name in ("c", "A", "row_lower", "row_upper"):
-            if getattr(new, name) is not getattr(old, name) and name not in self._session.updates:
+        for name in self._fixed:
+            if getattr(new, name) is not getattr(old, name):
                 return False
         same_pattern = new.A is old.A or (
             np.array_equal(new.A.indptr, old.A.indptr)

@@ -3,8 +3,8 @@
 from .latent_groups.api import classo, classo_arrays
 from .latent_groups.bootstrap import BootstrapResult
 from .latent_groups.results import ClassoResult
-from .studies import MonteCarloResult, monte_carlo
 from .simulate import match_groups, simulate_iv, simulate_panel
+from .studies import MonteCarloResult, monte_carlo
 
 __all__ = [
     "BootstrapResult",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Floats, Ints, every, some
 from convmodel.sparse_rows import SparseRows
 
 from .composite import Composite, require
@@ -27,7 +27,7 @@ def find_centre_layout(composite: Composite) -> CentreLayout:
     require(len({block.tail_size for block in norms}) == 1, "it needs norms of one size")
     tails, p = SparseRows.stack([block.F for block in norms]), norms[0].tail_size
     differences = "its norms are not all distances from one centre"
-    require(p and (tails.lengths() == 2).all() and not any(b.g.any() for b in norms), differences)
+    require(p and every(tails.lengths() == 2) and not any(some(b.g) for b in norms), differences)
     columns, values = tails.columns.reshape(-1, p, 2), tails.values.reshape(-1, p, 2)
     n, n_variables = len(columns), composite.uses.size
     require(n > 1, differences)
@@ -40,13 +40,13 @@ def find_centre_layout(composite: Composite) -> CentreLayout:
     coefficient = np.where(on_left, values[..., 1], values[..., 0])
     stretch = np.abs(coefficient[:, 0])
     require(
-        (on_left != (right == centre)).all()
-        and (values[..., 0] == -values[..., 1]).all()
-        and (np.abs(coefficient) == stretch[:, None]).all()
-        and stretch.all(),
+        every(on_left != (right == centre))
+        and every(values[..., 0] == -values[..., 1])
+        and every(np.abs(coefficient) == stretch[:, None])
+        and every(stretch),
         differences,
     )
-    require((composite.uses[centre] == n).all(), "the centre is used outside the norms")
+    require(every(composite.uses[centre] == n), "the centre is used outside the norms")
     unit_of, slot_of = np.full(n_variables, -1), np.zeros(n_variables, np.intp)
     unit_of[slopes], slot_of[slopes] = np.arange(n)[:, None], np.arange(p)
     require(np.count_nonzero(unit_of >= 0) == n * p, "a slope stands in two norms")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from convmodel import Problem, Term, UnsupportedProblem
-from convmodel.arrays import Bools, Floats, Ints, freeze
+from convmodel.arrays import Bools, Floats, Ints, every, freeze, some
 from convmodel.backend import Duals
 from convmodel.lowering import Program
 from convmodel.lowering.epigraphs import Epigraphs, column_uses, find_epigraphs
@@ -44,8 +44,8 @@ class Composite:
 
     def __init__(self, problem: Problem) -> None:
         require(problem.cones or problem.terms, "it is linear")
-        require((problem.upper == np.inf).all(), "a variable has a bound")
-        require((problem.row_lower == problem.row_upper).all(), "it has an inequality row")
+        require(every(problem.upper == np.inf), "a variable has a bound")
+        require(every(problem.row_lower == problem.row_upper), "it has an inequality row")
         require(problem.n_rows == sum(b.count for b in problem.terms), "it has other rows or terms")
         program = Program.without_terms(problem)
         self.uses = column_uses(program)
@@ -59,12 +59,12 @@ class Composite:
         self.norms = [block for block in self.blocks if block.second is None]
         require(bool(self.squares) != bool(problem.terms), "it needs squares or terms, not both")
         self.loss = self._term_loss(problem) if problem.terms else self._square_loss()
-        self.norm_index, self._norm_rate = _bounds(self.norms)
-        self._square_index, self._square_rate = _bounds(self.squares)
+        self.norm_index, self.norm_rate = _bounds(self.norms)
+        self.square_index, self.square_rate = _bounds(self.squares)
         #: The variables left once the epigraph and named ones are set aside.
         self.is_primary: Bools = np.ones(problem.n_variables, bool)
-        self.is_primary[self.norm_index] = self.is_primary[self._square_index] = False
-        require((problem.lower[self.is_primary] == -np.inf).all(), "a variable has a bound")
+        self.is_primary[self.norm_index] = self.is_primary[self.square_index] = False
+        require(every(problem.lower[self.is_primary] == -np.inf), "a variable has a bound")
         self.is_primary[self.loss.named] = False
 
     def _square_loss(self) -> Loss:
@@ -84,15 +84,15 @@ class Composite:
         A, term_of = problem.A, np.full(problem.n_variables, -1, np.int32)
         term_of[index] = np.arange(index.size)
         entries = np.flatnonzero((term_of >= 0).take(A.indices))
-        one_each = entries.size == index.size and (self.uses[index] == 1).all()
+        one_each = entries.size == index.size and every(self.uses[index] == 1)
         require(
-            one_each and ((A.indptr[:-1] <= entries) & (entries < A.indptr[1:])).all(),
+            one_each and every((A.indptr[:-1] <= entries) & (entries < A.indptr[1:])),
             "its rows do not each define the variable of one term",
         )
         named, pivot = A.indices[entries].astype(np.intp), A.data[entries]
         order = term_of[named]
         self._f, self._g, self._h = problem.sign * f[order], g[order], h[order]
-        require(pivot.all() and self._g.all(), "a term does not depend on its row")
+        require(every(pivot) and every(self._g), "a term does not depend on its row")
         scale = -self._g / pivot
         offset = self._h - scale * problem.row_lower
         return Loss(
@@ -100,25 +100,20 @@ class Composite:
         )
 
     def norm_weights(self, cost: Floats) -> Floats:
-        weights = cost[self.norm_index] * self._norm_rate
-        require(weights.min(initial=0.0) >= 0, "a norm has a negative weight")
+        weights = cost.take(self.norm_index) * self.norm_rate
+        require(not some(weights < 0), "a norm has a negative weight")
         return weights
-
-    def square_weights(self, cost: Floats) -> Floats:
-        """One weight for each RQUAD cone."""
-        return cost[self._square_index] * self._square_rate
 
     def row_weights(self, cost: Floats) -> tuple[Floats, Floats]:
         """Each row's f, and its linear cost per unit of eta."""
         if self.loss.kind != SQUARE:
             return self._f, cost[self.loss.named] / self._g
-        sizes = [np.full(block.index.size, block.tail_size) for block in self.squares]
-        weights = self.square_weights(cost).repeat(np.concatenate(sizes))
-        require(weights.min(initial=0.0) >= 0, "a square has a negative weight")
+        weights = np.concatenate([block.row_weights(cost) for block in self.squares])
+        require(not some(weights < 0), "a square has a negative weight")
         return weights, np.zeros(weights.size)
 
     def set_norms(self, x: Floats, lengths: Floats) -> None:
-        x[self.norm_index] = lengths * self._norm_rate
+        x[self.norm_index] = lengths * self.norm_rate
 
     def set_loss(self, x: Floats, eta: Floats) -> None:
         """Fill in the variables that only carry the loss."""
@@ -145,7 +140,7 @@ class Composite:
         for block in self.squares:
             cones[block] = block.square_duals(cost, block.tails(x))
             gradient -= block.F.transposed_times(cones[block][:, 2:].ravel(), x.size)
-        tails = gradient[own] / own_slope
+        tails = (gradient[own] / own_slope).ravel()
         for block in self.norms:
             first, tails = np.split(tails, [block.g.size])
             head = cost[block.index] / block.slope

@@ -66,9 +66,7 @@ class LikelihoodShrinkage(ShrinkageSession):
         )
         return table
 
-    def minimise(
-        self, cost: Floats, weights: Floats, start: Floats, x: Floats, distances: Floats
-    ) -> tuple[int, int]:
+    def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
         from .likelihood_kernels import expand_loss
 
         loss, layout = self.composite.loss, self.layout
@@ -119,7 +117,8 @@ class LikelihoodShrinkage(ShrinkageSession):
             else:
                 ending = STALLED
 
-        x[layout.slopes], x[layout.centre], distances[:] = at.theta[:, :-1], at.centre, at.distances
+        x[layout.slopes], x[layout.centre] = at.theta[:, :-1], at.centre
+        self.composite.set_norms(x, at.distances * layout.stretch)
         x[self._intercepts] = at.theta[self._intercept_units, -1]
         self.composite.set_loss(x, at.eta)
         return ending, iterations
@@ -132,13 +131,17 @@ class LikelihoodShrinkage(ShrinkageSession):
 
         n, p = self.layout.slopes.shape
         G, U = np.empty((2, n, p, p))
-        q, d, slopes = np.empty((3, n, p))
+        q, d = np.empty((2, n, p))
         profile_intercepts(at.theta, at.gradient, at.H, G, q)
         diagonalise(G, U, d)
         Uq, centre = np.einsum("ikj,ik->ij", U, q) * (d > 0), at.centre.copy()
         data = (U, d, Uq, weights, centre, at.distances.copy())
         ending, _ = find_centre(*data, self.tol, 200)
-        place_units(*data, slopes)
+        layout, x = self.layout, np.empty(self.composite.uses.size)
+        place_units(
+            *data, layout.slopes, layout.centre, self.composite.norm_index, layout.stretch, x
+        )
+        slopes = x.take(layout.slopes)
 
         curvature = at.H[:, p, p]
         pull = at.gradient[:, p] + np.vecdot(at.H[:, p, :p], slopes - at.theta[:, :p])

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from convmodel import Problem
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, every, some
 from convmodel.backend import Outcome, Settings
 
 from .centres import CentreLayout
 from .composite import Composite, require
-from .ending import DEFAULT_TOL, outcome
+from .ending import CONVERGED, DEFAULT_TOL, outcome
 
 
 class ShrinkageSession(ABC):
@@ -26,23 +26,18 @@ class ShrinkageSession(ABC):
         self._last = np.zeros(composite.uses.size)
 
     @abstractmethod
-    def minimise(
-        self, cost: Floats, weights: Floats, start: Floats, x: Floats, distances: Floats
-    ) -> tuple[int, int]:
-        """Fill x, but for the norms' bounds, and `distances`. Return the ending and iterations."""
+    def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
+        """Fill x, and return the ending and the number of iterations."""
 
     def solve(self, problem: Problem, start: Floats | None) -> Outcome:
         composite, layout = self.composite, self.layout
         cost = problem.c if problem.sense == "min" else -problem.c
-        require(not np.count_nonzero(cost[layout.centre]), "the centre has a cost")
-        weights = composite.norm_weights(cost) * layout.stretch
-        x, distances = np.zeros(cost.size), np.zeros(weights.size)
-        begin = self._last if start is None else start
-        ending, iterations = self.minimise(cost, weights, begin, x, distances)
-        composite.set_norms(x, distances * layout.stretch)
-        self._last = self._last if ending else x.copy()
-        own = layout.slopes.ravel(), layout.coefficient.ravel()
-        duals = partial(composite.duals, problem, x, *own)
+        require(not some(cost.take(layout.centre)), "the centre has a cost")
+        weights, x = composite.norm_weights(cost) * layout.stretch, np.zeros(cost.size)
+        ending, iterations = self.minimise(cost, weights, self._last if start is None else start, x)
+        if start is None and ending == CONVERGED:
+            self._last = x.copy()
+        duals = partial(composite.duals, problem, x, layout.slopes, layout.coefficient)
         return outcome("shrinkage to a centre", self.settings, ending, x, duals, iterations)
 
 
@@ -56,47 +51,45 @@ class SquaresShrinkage(ShrinkageSession):
         M = composite.loss.M
         units, lengths = layout.unit_of[M.columns], M.lengths()
         firsts = M.pointers[:-1][lengths > 0]
-        require((units == units[firsts].repeat(lengths[lengths > 0])).all(), "a square joins units")
+        require(every(units == units[firsts].repeat(lengths[lengths > 0])), "a square joins units")
         from . import shrinkage_kernels
 
         self._kernels = shrinkage_kernels
-        self._weights_factored: bytes | None = None
+        self._loss_columns = np.concatenate([composite.square_index, layout.slopes.ravel()])
+        self._loss_cost: bytes | None = None
+        sizes = [np.full(block.index.size, block.tail_size) for block in composite.squares]
+        self._per_distance = composite.norm_rate * layout.stretch
+        self._places = (layout.slopes, layout.centre, composite.norm_index, self._per_distance)
+        self._squares = (
+            M.pointers, M.columns, M.values, composite.loss.offset,
+            np.concatenate(sizes), composite.square_index, composite.square_rate,
+        )  # fmt: skip
 
     def _factor(self, cost: Floats) -> None:
         from .dense_kernels import diagonalise
 
-        layout, loss = self.layout, self.composite.loss
+        layout = self.layout
         n, p = layout.slopes.shape
-        G, q = np.zeros((n, p, p)), np.zeros((n, p))
+        G, q, linear = np.zeros((n, p, p)), np.zeros((n, p)), cost.take(layout.slopes)
         weight, _ = self.composite.row_weights(cost)
-        M, place = loss.M, (layout.unit_of, layout.slot_of)
-        self._kernels.add_squares(
-            M.pointers, M.columns, M.values, loss.offset, weight, *place, G, q
-        )
-        self._U, self._d = np.empty((n, p, p)), np.empty((n, p))
-        diagonalise(G, self._U, self._d)
-        self._Uq = np.einsum("ikj,ik->ij", self._U, q) * (self._d > 0)
+        self._kernels.add_squares(*self._squares[:4], weight, layout.unit_of, layout.slot_of, G, q)
+        U, d = np.empty((n, p, p)), np.empty((n, p))
+        diagonalise(G, U, d)
+        if some(linear) and not every(d):
+            unopposed = np.abs(np.einsum("ikj,ik->ij", U, linear)) * (d == 0)
+            small = 1e-12 * np.abs(linear).sum(axis=1, keepdims=True)
+            require(every(unopposed <= small), "a slope has a cost but no curvature")
+        self._units = U, d, np.einsum("ikj,ik->ij", U, q - linear) * (d > 0)
 
-    def minimise(
-        self, cost: Floats, weights: Floats, start: Floats, x: Floats, distances: Floats
-    ) -> tuple[int, int]:
-        layout, loss, kernels = self.layout, self.composite.loss, self._kernels
-        square_weights = self.composite.square_weights(cost).tobytes()
-        if square_weights != self._weights_factored:
+    def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
+        loss_cost, kernels = cost.take(self._loss_columns).tobytes(), self._kernels
+        if loss_cost != self._loss_cost:
             self._factor(cost)
-            self._weights_factored = square_weights
-        Uq, linear = self._Uq, cost.take(layout.slopes)
-        if np.count_nonzero(linear):
-            rotated, flat = np.einsum("ikj,ik->ij", self._U, linear), self._d == 0
-            unopposed = np.abs(rotated) * flat > 1e-12 * np.abs(linear).sum(axis=1, keepdims=True)
-            require(not unopposed.any(), "a slope has a cost but no curvature")
-            Uq = Uq - rotated * ~flat
-        centre, slopes = start[layout.centre], np.empty(linear.shape)
-        data = (self._U, self._d, Uq, weights, centre, distances)
+            self._loss_cost = loss_cost
+        centre = start.take(self.layout.centre)
+        distances = start.take(self.composite.norm_index) / self._per_distance
+        data = (*self._units, weights, centre, distances)
         ending = kernels.find_centre(*data, self.tol, self.max_iter)
-        kernels.place_units(*data, slopes)
-        x[layout.centre], x[layout.slopes] = centre, slopes
-        eta, M = np.empty(loss.offset.size), loss.M
-        kernels.row_values(M.pointers, M.columns, M.values, x, loss.offset, eta)
-        self.composite.set_loss(x, eta)
+        kernels.place_units(*data, *self._places, x)
+        kernels.bound_squares(*self._squares, x)
         return ending

@@ -175,34 +175,44 @@ def find_centre(
 
 @kernel
 def place_units(
-    U: Floats, d: Floats, Uq: Floats, w: Floats, a: Floats, r: Floats, b: Floats
-) -> None:
-    """The units' slopes b for the centre a, and the distances r of those with no weight."""
+    U: Floats, d: Floats, Uq: Floats, w: Floats, a: Floats, r: Floats,
+    slopes: Ints, centre: Ints, norms: Ints, per_distance: Floats, x: Floats,
+) -> None:  # fmt: skip
+    """Write the centre a, the units' best slopes and the bounds on their norms into x."""
     n, p = d.shape
+    for j in range(p):
+        x[centre[j]] = a[j]
     for i in range(n):
         for j in range(p):
-            b[i, j] = a[j]
-        if w[i] > 0.0 and r[i] == 0.0:
-            continue
+            x[slopes[i, j]] = a[j]
         length2 = 0.0
-        for j in range(p):
-            if d[i, j] > 0.0:
-                s = Uq[i, j]
-                for k in range(p):
-                    s -= d[i, j] * U[i, k, j] * a[k]
-                e = s / (d[i, j] + (w[i] / r[i] if w[i] > 0.0 else 0.0))
-                length2 += e * e
-                for k in range(p):
-                    b[i, k] += U[i, k, j] * e
-        r[i] = math.sqrt(length2)
+        if w[i] == 0.0 or r[i] > 0.0:
+            pull = w[i] / r[i] if w[i] > 0.0 else 0.0
+            for j in range(p):
+                if d[i, j] > 0.0:
+                    s = Uq[i, j]
+                    for k in range(p):
+                        s -= d[i, j] * U[i, k, j] * a[k]
+                    e = s / (d[i, j] + pull)
+                    length2 += e * e
+                    for k in range(p):
+                        x[slopes[i, k]] += U[i, k, j] * e
+        x[norms[i]] = math.sqrt(length2) * per_distance[i]
 
 
 @kernel
-def row_values(
-    pointers: Ints, columns: Ints, values: Floats, x: Floats, offset: Floats, eta: Floats
-) -> None:
-    for row in range(offset.size):
-        total = offset[row]
-        for entry in range(pointers[row], pointers[row + 1]):
-            total += values[entry] * x[columns[entry]]
-        eta[row] = total
+def bound_squares(
+    pointers: Ints, columns: Ints, values: Floats, offset: Floats,
+    sizes: Ints, bounds: Ints, rate: Floats, x: Floats,
+) -> None:  # fmt: skip
+    """Write into x the bound of each cone, which holds the squares of the next `sizes` rows."""
+    row = 0
+    for cone in range(sizes.size):
+        total = 0.0
+        for _ in range(sizes[cone]):
+            value = offset[row]
+            for entry in range(pointers[row], pointers[row + 1]):
+                value += values[entry] * x[columns[entry]]
+            total += value * value
+            row += 1
+        x[bounds[cone]] = total * rate[cone]

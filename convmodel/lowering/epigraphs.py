@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints, every, some
 from convmodel.cones import Cone
 from convmodel.lowering.program import ConeRows, Program
 from convmodel.sparse_rows import SparseRows
@@ -32,8 +32,18 @@ class Epigraphs:
         """The variable's value for each unit of `|tail|`, or of `|tail|^2`."""
         return 1 / self.slope if self.second is None else 0.5 / (self.slope * self.second)
 
+    def row_weights(self, cost: Floats) -> Floats:
+        """For squares: the weight that the cost gives each entry of the tails."""
+        return (cost[self.index] * self.per_unit()).repeat(self.tail_size)
+
     def tails(self, x: Floats) -> Floats:
         return (self.F.times(x) + self.g).reshape(self.index.size, -1)
+
+    def tight_values(self, x: Floats) -> Floats:
+        """The least values that the cones allow the variables, at x."""
+        tails = self.tails(x)
+        squares = np.einsum("ij,ij->i", tails, tails)
+        return self.per_unit() * (np.sqrt(squares) if self.second is None else squares)
 
     def square_duals(self, cost: Floats, tails: Floats) -> Floats:
         """The RQUAD cones' duals at an optimum, given the program's cost."""
@@ -53,19 +63,28 @@ def column_uses(program: Program) -> Ints:
     return uses
 
 
+def epigraphs_of(program: Program) -> dict[int, Epigraphs]:
+    """The blocks that are epigraphs, by their number."""
+    if not any(block.kind in (Cone.QUAD, Cone.RQUAD) for block in program.cones):
+        return {}
+    candidates = (column_uses(program) == 1) & (program.lower <= 0) & (program.upper == np.inf)
+    found = {k: find_epigraphs(block, candidates) for k, block in enumerate(program.cones)}
+    return {k: block for k, block in found.items() if block is not None}
+
+
 def find_epigraphs(block: ConeRows, candidates: Bools) -> Epigraphs | None:
     """The block as epigraphs of variables among `candidates`, if that is all it is."""
     size, pointers = block.size, block.F.pointers
     heads, second = pointers[:-1:size], None
     if block.kind is Cone.RQUAD:
         second = block.g[1::size]
-        if (pointers[2::size] != pointers[1::size]).any() or (second <= 0).any():
+        if some(pointers[2::size] != pointers[1::size]) or some(second <= 0):
             return None
     elif block.kind is not Cone.QUAD:
         return None
-    if not heads.size or (pointers[1::size] - heads != 1).any() or block.g[::size].any():
+    if not heads.size or some(pointers[1::size] - heads != 1) or some(block.g[::size]):
         return None
     index, slope = block.F.columns[heads].astype(np.intp), block.F.values[heads]
-    if not (candidates[index].all() and (slope > 0).all()):
+    if not (every(candidates[index]) and every(slope > 0)):
         return None
     return Epigraphs(index, slope, second, *block.tails(1 if second is None else 2))

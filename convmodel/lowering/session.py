@@ -7,6 +7,7 @@ import numpy as np
 
 from convmodel.arrays import Floats
 from convmodel.backend import Outcome, Settings
+from convmodel.lowering.epigraphs import Epigraphs, epigraphs_of
 from convmodel.lowering.flat_cones import flat_cones_to_rows
 from convmodel.lowering.program import Program
 from convmodel.lowering.rebalancing import is_large, nearest_far_side, rebalanced, without_far_sides
@@ -54,6 +55,8 @@ class LoweredSession(ABC):
             if outcome.status is Status.UNBOUNDED:
                 feasibility = self.run(np.zeros(cost.size))
                 outcome = feasibility if feasibility.status is Status.INFEASIBLE else outcome
+            if outcome.x is not None and outcome.status is not Status.UNBOUNDED:
+                self._tighten(outcome.x, cost)
             if not self._breaks_far_side(outcome):
                 outcomes.append(self.lifted(outcome, factor))
             size = self._sizes_to_retry_at(outcome)
@@ -84,9 +87,18 @@ class LoweredSession(ABC):
 
     def _set_program(self, program: Program, c: Floats, *, relax: bool) -> None:
         self.program = program
+        self._epigraphs: list[Epigraphs] | None = None
         self._far = nearest_far_side(program) if relax else np.inf
         loaded = without_far_sides(program) if self._far < np.inf else program
         self.load(loaded, self.normalised_cost(c)[0])
+
+    def _tighten(self, x: Floats, cost: Floats) -> None:
+        """A bound on a norm with little or no cost drifts far above the norm; bring it down."""
+        if self._epigraphs is None:
+            self._epigraphs = list(epigraphs_of(self.program).values())
+        for block in self._epigraphs:
+            pressed = cost[block.index] >= 0
+            x[block.index[pressed]] = block.tight_values(x)[pressed]
 
     def _breaks_far_side(self, outcome: Outcome) -> bool:
         """Whether the outcome holds only because far sides were left out."""

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from convmodel.arrays import Floats
-from convmodel.cones import Cone
-from convmodel.lowering.epigraphs import Epigraphs, column_uses, find_epigraphs
+from convmodel.lowering.epigraphs import Epigraphs, epigraphs_of
 from convmodel.lowering.program import Program
 from convmodel.residuals import Duals
 from convmodel.sparse_rows import SparseRows
@@ -31,11 +30,7 @@ class QuadraticObjective:
 
     def weights(self, cost: Floats) -> Floats:
         """The weight of each squared row under this cost."""
-        per_row = [
-            (cost[block.index] * block.per_unit()).repeat(block.tail_size)
-            for block in self.squares.values()
-        ]
-        return np.concatenate([np.empty(0), *per_row])
+        return np.concatenate([np.empty(0), *(b.row_weights(cost) for b in self.squares.values())])
 
     def hessian(self, weights: Floats) -> Any:
         """The upper triangle of `P = 2 F' W F`, as CSC, with a pattern free of the weights."""
@@ -52,15 +47,15 @@ class QuadraticObjective:
         linear = cost.copy()
         for block in self.squares.values():
             if block.g.any():
-                weights = (cost[block.index] * block.per_unit()).repeat(block.tail_size)
-                linear += block.F.transposed_times(2 * weights * block.g, self.n_variables)
+                pull = 2 * block.row_weights(cost) * block.g
+                linear += block.F.transposed_times(pull, self.n_variables)
             linear[block.index] = 0.0
         return linear
 
     def complete_point(self, x: Floats) -> Floats:
         """Give the bounds on the squares their values."""
         for block in self.squares.values():
-            x[block.index] = (block.tails(x) ** 2).sum(axis=1) * block.per_unit()
+            x[block.index] = block.tight_values(x)
         return x
 
     def complete_duals(self, duals: Duals, cost: Floats, x: Floats) -> Duals:
@@ -78,14 +73,11 @@ def squares_to_objective(program: Program, cost: Floats) -> tuple[Program, Quadr
     rewrites start from its `as_original()`.
     """
     squares: dict[int, Epigraphs] = {}
-    if any(block.kind is Cone.RQUAD for block in program.cones):
-        candidates = (column_uses(program) == 1) & (program.lower <= 0) & (program.upper == np.inf)
-        for number, block in enumerate(program.cones):
-            found = find_epigraphs(block, candidates) if block.kind is Cone.RQUAD else None
-            if found is not None and (cost[found.index] >= 0).all():
-                if found.F.lengths().max(initial=0) > _SHORT_ROW or found.g.size > cost.size:
-                    program, found = _name_tails(program, found)
-                squares[number] = found
+    for number, found in epigraphs_of(program).items():
+        if found.second is not None and (cost[found.index] >= 0).all():
+            if found.F.lengths().max(initial=0) > _SHORT_ROW or found.g.size > cost.size:
+                program, found = _name_tails(program, found)
+            squares[number] = found
     kept = tuple(block for number, block in enumerate(program.cones) if number not in squares)
     return replace(program, cones=kept), QuadraticObjective(squares, program.n_variables)
 

@@ -17,10 +17,10 @@ from convmodel import InputError, SolverError
 from convmodel.arrays import Floats, Ints
 
 from ..checks import confidence_level, warn, whole_number
-from ..studies import draw_seeds
 from ..panel.segments import Segments
 from ..parallel import in_batches
 from ..simulate import match_groups
+from ..studies import draw_seeds
 from .model import PanelModel
 from .selection import Fit, fit_cells, slope_covariance
 

@@ -10,6 +10,7 @@ is not convex. The iteration keeps K copies of the unit slopes. Sub-step k fixes
 for copy k and centre k. Only the costs change from one sub-step to the next.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,6 @@ from convmodel.arrays import Floats, Ints, freeze
 
 from ..checks import require_point
 from .model import PanelModel
-
-_LARGEST_GAMMA = 1e100  # a product of many distances can overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,49 +56,51 @@ class Iteration:
     """Compiles the sub-step once, for any number of runs."""
 
     def __init__(self, panel_model: PanelModel, unit_slopes: Floats) -> None:
-        self._model, self._unit_slopes = panel_model, unit_slopes
-        self._step = substep_problem(panel_model)
+        self._model, self._step = panel_model, substep_problem(panel_model)
+        # Copies are held as (p, n), which NumPy handles much faster than (n, p).
+        self._first_copy, self._slope_places = unit_slopes.T.copy(), self._step.slopes.T.copy()
         self._compiled = cm.compile(self._step.problem, panel_model.options.backend)
         self.backend = self._compiled.backend
 
     def run(self, c: float, first_centres: Floats) -> Penalised:
         step, options = self._step, self._model.options
         weight, floor = c * self._model.weight_per_c(), self._model.gamma_floor
-        K, centres, last_copy = len(first_centres), first_centres.copy(), self._unit_slopes
-        distances = np.array([_lengths(last_copy - centre) for centre in centres])
+        K, centres, last_copy = len(first_centres), first_centres.copy(), self._first_copy
+        distances = [_distances(last_copy, centre) for centre in centres]
         points = [self._first_point(centre) for centre in centres]
-        others = [[j for j in range(K) if j != k] for k in range(K)]
         for sweep in range(1, options.max_iter + 1):
             old_centre, old_copy, solved = centres[-1].copy(), last_copy, True
             for k in range(K):
-                gamma = np.multiply.reduce(distances.take(others[k], axis=0))
+                weights = math.prod(distances[:k] + distances[k + 1 :], start=weight)
                 cost = step.problem.c.copy()
-                cost[step.distances] = weight * np.minimum(np.maximum(gamma, floor), _LARGEST_GAMMA)
+                cost[step.distances] = np.maximum(weights, weight * floor) if floor else weights
                 solution = self._compiled.solve(freeze(cost), start=points[k])
                 require_point(solution, "a C-Lasso sub-step")
                 solved &= solution.status is not cm.Status.LIMIT
                 x = points[k] = freeze(solution.x)
-                last_copy, centres[k] = x.take(step.slopes), x.take(step.centre)
-                distances[k] = _lengths(last_copy - centres[k])
+                last_copy, centres[k] = x.take(self._slope_places), x.take(step.centre)
+                distances[k] = _distances(last_copy, centres[k])
             # With one group the costs never change, so one solve is the answer.
             if K == 1 or (
-                _settled(centres[-1], old_centre, 1e-4, options.tol)
-                and _settled(last_copy, old_copy, 1e-4 * last_copy.size, options.tol)
+                _settled(centres[-1], old_centre, options.tol)
+                and _settled(last_copy, old_copy, options.tol, averaged=True)
             ):
-                return Penalised(centres, distances, sweep, solved)
-        return Penalised(centres, distances, options.max_iter, False)
+                return Penalised(centres, np.array(distances), sweep, solved)
+        return Penalised(centres, np.array(distances), options.max_iter, False)
 
     def _first_point(self, centre: Floats) -> Floats:
         """An explicit start, so that no run depends on the one before."""
         x = np.zeros(self._step.problem.n_variables)
-        x[self._step.slopes], x[self._step.centre] = self._unit_slopes, centre
+        x[self._slope_places], x[self._step.centre] = self._first_copy, centre
         return freeze(x)
 
 
-def _lengths(rows: Floats) -> Floats:
-    lengths: Floats = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    return lengths
+def _distances(copy: Floats, centre: Floats) -> Floats:
+    gaps = copy - centre[:, None]
+    return np.sqrt(np.add.reduce(gaps * gaps))
 
 
-def _settled(new: Floats, old: Floats, guard: float, tol: float) -> bool:
-    return bool(np.abs(new - old).sum() < tol * (np.abs(old).sum() + guard))
+def _settled(new: Floats, old: Floats, tol: float, *, averaged: bool = False) -> bool:
+    """Whether `sum|change| / (sum|old| + 1e-4)`, or the same with means, is below tol."""
+    change, size = np.add.reduce(np.abs(new - old), None), np.add.reduce(np.abs(old), None)
+    return bool(change < tol * (size + 1e-4 * (old.size if averaged else 1)))

@@ -110,7 +110,7 @@ def make_panel(variables: Variables, keys: Keys) -> Panel:
     rows, X, Z = keys.rows, variables.X, variables.Z
     columns = np.empty((X.shape[1] + 1, rows.size))
     for column, values in zip(columns, [*X.T, variables.y], strict=True):
-        column[:] = values[rows]
+        column[:] = values if keys.in_order else values[rows]
     lengths = np.bincount(keys.unit, minlength=len(keys.units))
     cluster = variables.cluster
     keyless = keys.n_given - rows.size

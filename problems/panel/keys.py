@@ -48,6 +48,7 @@ class Keys:
     units: Any
     unit_name: Any
     periods: Periods
+    in_order: bool = False  # whether `rows` is simply 0, 1, 2, ...
 
     def earlier_rows(self, lag: int, user: str) -> Ints:
         """For each given row, the row of its unit `lag` periods before; -1 if there is none."""
@@ -91,7 +92,7 @@ def read_keys(unit: Any, time: Any, size: int, also: Any = None) -> Keys:
     keys = Keys(size, np.arange(size), unit_codes, period, units, _name(unit, "unit"), periods)
     key = unit_codes.astype(np.int64) * len(periods.labels) + period
     if min(unit_codes.min(), period.min()) >= 0 and (key[1:] > key[:-1]).all():
-        return keys
+        return replace(keys, in_order=True)
     rows = np.flatnonzero((unit_codes >= 0) & (period >= 0))
     rows = rows[np.argsort(key[rows])]
     keys = replace(keys, rows=rows, unit=unit_codes[rows], period=period[rows])
@@ -113,6 +114,13 @@ def codes_of(name: str, labels: Any, size: int) -> tuple[Ints, Any]:
         raise InputError(
             f"{name} must hold {size} labels, one per row; it has shape {labels.shape}"
         )
+    if isinstance(labels, np.ndarray | pd.Series) and labels.dtype == np.int64:
+        ids = np.asarray(labels)
+        lowest = int(ids.min())
+        if int(ids.max()) - lowest < 2 * size:  # counting beats hashing
+            ids = ids - lowest
+            present = np.bincount(ids) > 0
+            return (present.cumsum(dtype=np.int32) - 1).take(ids), np.flatnonzero(present) + lowest
     codes, distinct = pd.factorize(labels, sort=True)
     if not len(distinct):
         raise InputError(f"{_name(labels, name)!r} is missing in every row")
