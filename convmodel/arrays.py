@@ -132,7 +132,7 @@ def _every_entry(name: str, dense: Floats) -> Matrix:
     rows, columns = dense.shape
     index = index_type(dense.size)
     return frozen_csr(
-        dense.flatten(),
+        _owned(dense).ravel(),
         np.tile(np.arange(columns, dtype=index), rows),
         np.arange(rows + 1, dtype=index) * columns,
         columns,

@@ -141,6 +141,8 @@ class Problem:
         row_upper: ArrayLike | None = None,
     ) -> "Problem":
         """A problem of the same shape with these fields replaced. It shares all other arrays."""
+        if c is None and A is None and row_lower is None and row_upper is None:
+            return self
         problem = object.__new__(Problem)
         fields = vars(problem)
         fields.update(vars(self))

@@ -1,19 +1,41 @@
 """The estimators, each written once against the IR."""
 
+from .empirical_likelihood.api import el, rel, rel_iv
+from .empirical_likelihood.inner import RelWeights, rel_weights
+from .empirical_likelihood.results import ElResult, RelResult
 from .latent_groups.api import classo, classo_arrays
 from .latent_groups.bootstrap import BootstrapResult
 from .latent_groups.results import ClassoResult
 from .simulate import match_groups, simulate_iv, simulate_panel
+from .sparse_regression.api import dantzig, lasso, logistic_lasso, poisson_lasso
+from .sparse_regression.paths import lasso_cv, lasso_path
+from .sparse_regression.results import LassoCV, LassoPath, LassoResult
 from .studies import MonteCarloResult, monte_carlo
 
 __all__ = [
     "BootstrapResult",
     "ClassoResult",
+    "ElResult",
+    "LassoCV",
+    "LassoPath",
+    "LassoResult",
     "MonteCarloResult",
+    "RelResult",
+    "RelWeights",
     "classo",
     "classo_arrays",
+    "dantzig",
+    "el",
+    "lasso",
+    "lasso_cv",
+    "lasso_path",
+    "logistic_lasso",
     "match_groups",
     "monte_carlo",
+    "poisson_lasso",
+    "rel",
+    "rel_iv",
+    "rel_weights",
     "simulate_iv",
     "simulate_panel",
 ]

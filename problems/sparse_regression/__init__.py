@@ -1,0 +1,1 @@
+"""Lasso, the Dantzig selector, and the Poisson and logistic Lasso."""

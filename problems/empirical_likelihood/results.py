@@ -1,0 +1,212 @@
+"""What `rel` and `el` return."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from convmodel import ConvergenceWarning, InputError
+from convmodel.arrays import Floats
+
+from ..checks import confidence_level, warn, whole_number
+from ..inference import ChiSquareTest, chi_square_test, wald_columns
+from ..linear_algebra import pseudo_inverse
+from ..plotting import axes, literal
+from ..reporting import Summary, some_of
+from .search import Maximum, Search
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINDS = 1e-6  # of the largest possible multiplier, which is about n
+
+
+class RelResult:
+    """A relaxed empirical likelihood fit. It has no standard errors: the estimator's limit
+    distribution is not known, and it is shrunk by lam.
+
+    Attributes:
+        coef: the estimate; a Series if the inputs were labelled.
+        loglik: the sum of the logs of the weights.
+        weights: positive, and summing to one.
+        binding: the labels of the moments at their bound.
+        starts: where each start of the search led.
+    """
+
+    _title = "Relaxed empirical likelihood"
+
+    def __init__(
+        self, search: Search, best: Maximum, ends: list[Maximum | None], names: list[Any] | None
+    ) -> None:
+        self._search, self._point, self._ends = search, best.point, ends
+        moments, inner, beta = search.profile.moments, best.point.inner, best.point.beta
+        self._labelled = names is not None
+        self._names = names or [f"b{k + 1}" for k in range(beta.size)]
+        self.coef = self._by_parameter(beta.copy(), "coef")
+        self.weights: Any = (
+            inner.weights
+            if moments.rows is None
+            else pd.Series(inner.weights, moments.rows, name="weight")
+        )
+        self.loglik, self.lam, self.converged = inner.loglik, search.lam, best.converged
+        self.n_obs, self.n_moments = moments.shape
+        self.backend = inner.backend
+        binds = np.abs(inner.multipliers) > _BINDS * self.n_obs
+        self.binding = [moments.labels[j] for j in np.flatnonzero(binds | (self.lam == 0))]
+        if not self.converged:
+            warn(
+                "the search over beta did not converge; raise max_iter or try another start",
+                ConvergenceWarning,
+            )
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f"<{type(self).__name__}: coef {np.round(self._point.beta, 4)}, loglik {self.loglik:.4f}{state}>"
+
+    @cached_property
+    def starts(self) -> pd.DataFrame:
+        nowhere = (*np.full(len(self._names), np.nan), -np.inf, False)
+        rows = [
+            (*e.point.beta, e.point.inner.loglik, e.converged) if e else nowhere for e in self._ends
+        ]
+        return pd.DataFrame(rows, columns=[*self._names, "loglik", "converged"])
+
+    def tidy(self) -> pd.DataFrame:
+        return pd.DataFrame({"term": self._names, "estimate": self._point.beta})
+
+    def summary(self) -> Summary:
+        description = (
+            f"Sample: {self.n_obs} observations, {self.n_moments} moments, lambda = {self.lam:.4g}\n"
+            f"Log-likelihood: {self.loglik:.4f}; {'converged' if self.converged else 'NOT CONVERGED'} on {self.backend}"
+        )
+        return Summary.of(self._title, [description, self.tidy(), "\n".join(self._notes())])
+
+    def profile(self, term: Any = 0, values: Any = None, points: int = 41) -> "pd.Series[float]":
+        """The log-likelihood at values of one parameter, maximised over the others."""
+        k = self._position(term)
+        if values is None:
+            reach = (
+                6
+                * np.linalg.norm(self._axes[k])
+                * np.linspace(-1, 1, whole_number("points", points, 2))
+            )
+            values = np.unique(np.clip(self._point.beta[k] + reach, *self._search.bounds[k]))
+        deficits = np.array([self._deficit_at(k, value) for value in values])
+        logliks = self.loglik + self._point.deficit - deficits
+        return pd.Series(logliks, pd.Index(values, name=self._names[k]), name="loglik")
+
+    def plot_profile(self, term: Any = 0, values: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """The profile of one parameter. The line breaks where no weights exist."""
+        curve, ax = self.profile(term, values).replace(-np.inf, np.nan), axes(ax)
+        ax.plot(curve.index, curve, color="0.2")
+        ax.plot(
+            self._point.beta[self._position(term)], self.loglik, "o", color="C3", label="estimate"
+        )
+        ax.set(xlabel=literal(curve.index.name), ylabel="profile log-likelihood")
+        ax.legend(frameon=False)
+        return ax
+
+    def _notes(self) -> Iterator[str]:
+        yield f"Binding moments ({len(self.binding)}): {some_of(self.binding) or 'none'}."
+        if not self.binding:
+            yield "Equal weights meet every moment, so nearby betas do as well; lower lambda."
+        maxima = self.starts["loglik"][self.starts["converged"]].round(4).nunique()
+        if maxima > 1:
+            yield f"The starts led to {maxima} local maxima; this is the highest."
+        yield "No standard errors: the limit distribution of this estimator is not known."
+
+    def _by_parameter(self, values: Floats, name: str) -> Any:
+        return pd.Series(values, self._names, name=name) if self._labelled else values
+
+    def _position(self, term: Any) -> int:
+        if term in self._names:
+            return self._names.index(term)
+        if isinstance(term, int | np.integer) and 0 <= term < len(self._names):
+            return int(term)
+        raise InputError(f"term must be a position or one of {self._names}, got {term!r}")
+
+    @cached_property
+    def _axes(self) -> Floats:
+        return self._search.axes(self._point.beta)
+
+    def _deficit_at(self, k: int, value: float) -> float:
+        """With parameter k held at `value`; inf if no feasible point is found."""
+        beta, spans = self._point.beta, self._axes
+        # The others start where a quadratic profile would put them.
+        along = spans @ spans[k] / (spans[k] @ spans[k] or 1.0)
+        start = np.clip(beta + along * (value - beta[k]), *self._search.bounds.T)
+        start[k] = value
+        others = spans @ np.linalg.svd(spans[k : k + 1])[2][1:].T
+        others[k] = 0.0
+        found = self._search.climb(start, others)
+        return np.inf if found is None else found.point.deficit
+
+
+class ElResult(RelResult):
+    """An empirical likelihood fit, with the inference of Qin and Lawless (1994)."""
+
+    _title = "Empirical likelihood"
+
+    @cached_property
+    def se(self) -> Any:
+        return self._by_parameter(np.sqrt(np.diag(self._covariance[0])), "se")
+
+    @cached_property
+    def overidentification(self) -> ChiSquareTest:
+        """The likelihood-ratio test that all moments hold."""
+        return chi_square_test(
+            max(2 * self._point.deficit, 0.0), self._covariance[1] - self._axes.shape[1]
+        )
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with Wald tests and intervals."""
+        columns = wald_columns(self._point.beta, np.asarray(self.se), np.inf, level)
+        return pd.DataFrame({"term": self._names, **columns})
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Likelihood-ratio intervals, each profiled over the other parameters."""
+        height = self._point.deficit + special.chdtri(1, 1 - confidence_level(level)) / 2
+        ends = [
+            [self._crossing(k, side, height) for side in (-1, 1)] for k in range(len(self._names))
+        ]
+        return pd.DataFrame(ends, pd.Index(self._names, name="term"), ["conf_low", "conf_high"])
+
+    def _crossing(self, k: int, side: int, height: float) -> float:
+        """Where the deficit reaches `height` on one side; the bound if it never does."""
+        inside, bounds, unit = (
+            self._point.beta[k],
+            self._search.bounds[k],
+            np.linalg.norm(self._axes[k]),
+        )
+
+        def excess(value: float) -> float:
+            return min(self._deficit_at(k, value) - height, 1e3)
+
+        for distance in 2.0 ** np.arange(20):
+            outside = np.clip(self._point.beta[k] + side * distance * unit, *bounds)
+            if outside == inside:
+                break
+            if excess(outside) > 0:
+                return float(optimize.brentq(excess, inside, outside, xtol=1e-9 * unit))
+            inside = outside
+        return float(bounds[int(side > 0)])
+
+    @cached_property
+    def _covariance(self) -> tuple[Floats, int]:
+        """`(G' Omega^-1 G)^-1 / n` under the weights, and the number of independent moments."""
+        point, weights, spans = self._point, self._point.inner.weights, self._axes
+        omega = point.moments.H.T @ (weights[:, None] * point.moments.H)
+        inverse = pseudo_inverse(omega)[0]
+        slopes = self._search.profile.moments.mean_slopes(point.beta, weights)
+        G = slopes @ spans / point.moments.deviations[:, None]
+        covariance = spans @ pseudo_inverse(self.n_obs * G.T @ inverse @ G)[0] @ spans.T
+        return covariance, round(float((inverse * omega).sum()))
+
+    def _notes(self) -> Iterator[str]:
+        statistic, df, p_value = self.overidentification
+        if df:
+            yield f"Over-identification: LR = {statistic:.3f} on {df} degrees of freedom, p = {p_value:.3f}."
+        yield "The intervals above are Wald's; conf_int() gives those of the likelihood ratio."

@@ -1,0 +1,110 @@
+"""Paths over lam, and the choice of lam by cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel import InputError
+from convmodel.arrays import Floats, Ints
+
+from ..checks import choice, column, positive_number, whole_number
+from ..parallel import in_batches
+from .data import Data, read_data
+from .fitting import MODELS, Fit, fit_each, largest_useful_lam
+from .results import LassoCV, LassoPath, warn_unless_converged
+from .smooth_loss import SmoothLoss
+
+MAX_LAMS = 10_000
+
+
+def lasso_path(
+    X: Any,
+    y: Any,
+    lams: Any = 100,
+    intercept: bool = True,
+    *,
+    model: str = "lasso",
+    offset: Any = None,
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    backend: str = "auto",
+) -> LassoPath:
+    """Fit "lasso", "dantzig", "poisson" or "logistic" at many lams, on one compiled problem.
+
+    `lams` holds the values, or is a whole number: that many, evenly spaced in logs from the least
+    lam that selects nothing down to 1e-4 of it, or to 1e-2 if there are no more rows than columns.
+    """
+    choice("model", model, MODELS)
+    if offset is not None and model != "poisson":
+        raise InputError("offset applies only with model='poisson'")
+    data = read_data(X, y, intercept, penalty_weights, sample_weight, offset)
+    fits = fit_each(data, model, _grid(data, model, lams), backend)
+    warn_unless_converged(fits)
+    return LassoPath(data, model, fits)
+
+
+def lasso_cv(
+    X: Any,
+    y: Any,
+    lams: Any = 100,
+    intercept: bool = True,
+    *,
+    folds: int = 10,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+    backend: str = "auto",
+    **options: Any,
+) -> LassoCV:
+    """Choose lam by the loss on held-out rows. The other `options` are those of `lasso_path`."""
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    path = lasso_path(X, y, lams, intercept, backend=backend, **options)
+    data, model = path._data, path._model
+    order = rng.permutation(data.y.size)
+    if MODELS[model] is not None:  # so that rare outcomes reach every training set
+        order = order[np.argsort(data.y[order] > 0, kind="stable")]
+    held_out = [
+        np.sort(order[k::folds]) for k in range(whole_number("folds", folds, 2, order.size))
+    ]
+    work = partial(_validate, data, model, path.lams, backend)
+    results = in_batches(work, held_out, n_jobs, progress, "folds")
+    warn_unless_converged([fit for _, failed in results for fit in failed])
+
+    losses = np.array([loss for loss, _ in results])
+    shares = np.array([data.shares[rows].sum() for rows in held_out])
+    mean = shares @ losses
+    se = np.sqrt(shares @ (losses - mean) ** 2 / (folds - 1))
+    best = int(np.argmin(mean))
+    sparsest = int(np.argmax(mean <= mean[best] + se[best]))
+    curve = pd.DataFrame({"loss": mean, "se": se}, path.coef.index)
+    return LassoCV(float(path.lams[best]), float(path.lams[sparsest]), path[best], path, curve)
+
+
+def _grid(data: Data, model: str, lams: Any) -> Floats:
+    if np.ndim(lams) == 0:
+        count = whole_number("lams, as a count,", lams, 1, MAX_LAMS)
+        largest = largest_useful_lam(data, model)
+        if not largest > 0:
+            raise InputError("no penalised column is correlated with y, so there is no path")
+        n, p = data.X.shape
+        return largest * np.geomspace(1, 1e-4 if n > p else 1e-2, count)
+    values = [positive_number("lams", lam, or_zero=True) for lam in column("lams", lams).tolist()]
+    whole_number("the number of lams", len(values), 1, MAX_LAMS)
+    return np.sort(values)[::-1]
+
+
+def _validate(
+    data: Data, model: str, lams: Floats, backend: str, folds: Sequence[Ints]
+) -> Iterator[tuple[Floats, list[Fit]]]:
+    """Each fold's loss at each lam, and the fits that did not converge."""
+    for held_out in folds:
+        training = data.rows(np.delete(np.arange(data.y.size), held_out))
+        # The Dantzig selector's lam bounds a sum over the rows, not a mean.
+        share = training.weights.sum() / data.weights.sum() if model == "dantzig" else 1.0
+        fits = fit_each(training, model, share * lams, backend)
+        loss = SmoothLoss(data.rows(held_out), MODELS[model])
+        losses = [loss.value(loss.index(np.append(fit.coef, fit.intercept))) for fit in fits]
+        yield np.array(losses), [fit for fit in fits if not fit.converged]

@@ -1,0 +1,169 @@
+"""What the sparse regressions return."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel import ConvergenceWarning, InputError
+from convmodel.arrays import Floats
+
+from ..checks import warn
+from ..plotting import axes, literal
+from ..reporting import Summary
+from .data import Data, finite_column, read_matrix
+from .fitting import MODELS, Fit, unpenalised_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TITLES = {
+    "lasso": "Lasso",
+    "dantzig": "Dantzig selector",
+    "poisson": "Poisson Lasso",
+    "logistic": "Logistic Lasso",
+}
+_MOST_LABELS = 8
+
+
+def warn_unless_converged(fits: list[Fit]) -> None:
+    failed = [fit for fit in fits if not fit.converged]
+    if failed:
+        others = f" and {len(failed) - 1} more" if len(failed) > 1 else ""
+        warn(
+            f"the fit did not converge on {failed[0].backend} at lam = {failed[0].lam:g}{others}",
+            ConvergenceWarning,
+        )
+
+
+class LassoResult:
+    """A fit at one lam.
+
+    Attributes:
+        coef: the slopes, with exact zeros; a Series if X was a frame.
+        intercept: 0.0 if there is none.
+        objective: the estimator's objective at the solution.
+        selected: the labels, or else the positions, of the nonzero slopes.
+    """
+
+    def __init__(self, data: Data, model: str, fit: Fit) -> None:
+        self._data, self._model, self._coef = data, model, fit.coef
+        self.coef: Any = (
+            fit.coef.copy()
+            if data.names is None
+            else pd.Series(fit.coef, data.names, name="coef", copy=True)
+        )
+        self.intercept = fit.intercept - float(data.shift @ fit.coef)
+        self.lam, self.objective = fit.lam, fit.objective
+        self.converged, self.backend = fit.converged, fit.backend
+        self.selected = [data.name(j) for j in np.flatnonzero(fit.coef).tolist()]
+
+    def __repr__(self) -> str:
+        return f"<LassoResult: {self._model}, lam = {self.lam:g}, {len(self.selected)} of {self._coef.size} selected>"
+
+    def predict(self, X: Any = None, offset: Any = None) -> Any:
+        """The expected outcome: for new rows, or without X for those of the fit."""
+        data, family, names = self._data, MODELS[self._model], self._data.names
+        if X is None:
+            index = data.X @ self._coef + (self.intercept + data.shift @ self._coef) + data.offset
+            return index if family is None else family.mean(index)
+        if isinstance(X, pd.DataFrame) and names is not None and list(X.columns) != names:
+            missing = [name for name in names if name not in X.columns]
+            if missing:
+                raise InputError(f"X lacks the column {missing[0]!r}")
+            X = X[names]
+        is_one_row = np.ndim(X) == 1 and self._coef.size > 1
+        values = read_matrix(np.atleast_2d(X) if is_one_row else X)[0]
+        if values.shape[1] != self._coef.size:
+            raise InputError(f"X must have {self._coef.size} columns, but has {values.shape[1]}")
+        if offset is None and data.offset.any():
+            raise InputError("the fit has an offset, so predict needs offset= for new rows")
+        index = values @ self._coef + self.intercept
+        index += 0.0 if offset is None else finite_column("offset", offset, index.size)
+        mean = index if family is None else family.mean(index)
+        return pd.Series(mean, X.index, name="prediction") if isinstance(X, pd.DataFrame) else mean
+
+    def refit(self) -> "LassoResult":
+        """The post-selection fit: the selected columns, with no penalty."""
+        fit = unpenalised_fit(self._data, self._model, np.flatnonzero(self._coef))
+        warn_unless_converged([fit])
+        return LassoResult(self._data, self._model, fit)
+
+    def tidy(self) -> pd.DataFrame:
+        """The intercept and the selected slopes."""
+        rows = list(zip(self.selected, self._coef[self._coef != 0], strict=True))
+        first = [("intercept", self.intercept)] if self._data.intercept else []
+        return pd.DataFrame(first + rows, columns=["term", "estimate"])
+
+    def summary(self) -> Summary:
+        description = (
+            f"Sample: {self._data.y.size} rows; {len(self.selected)} of {self._coef.size} columns selected\n"
+            f"lam = {self.lam:.6g}, objective = {self.objective:.6g}; "
+            f"{'converged' if self.converged else 'NOT CONVERGED'} on {self.backend}"
+        )
+        return Summary.of(_TITLES[self._model], [description, self.tidy()])
+
+
+class LassoPath:
+    """Fits at decreasing `lams`. `coef` has a row per lam, and `path[k]` is the k-th fit."""
+
+    def __init__(self, data: Data, model: str, fits: list[Fit]) -> None:
+        self._data, self._model, self._fits = data, model, fits
+        self.lams: Floats = np.array([fit.lam for fit in fits])
+        coef, index = np.array([fit.coef for fit in fits]), pd.Index(self.lams, name="lam")
+        self.coef = pd.DataFrame(coef, index, data.names)
+        intercepts = np.array([fit.intercept for fit in fits]) - coef @ data.shift
+        self.intercept = pd.Series(intercepts, index, name="intercept")
+        self.converged = all(fit.converged for fit in fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getitem__(self, k: int) -> LassoResult:
+        return LassoResult(self._data, self._model, self._fits[k])
+
+    def __repr__(self) -> str:
+        return f"<LassoPath: {self._model}, {len(self)} lams from {self.lams[0]:g} to {self.lams[-1]:g}>"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Each slope against lam. The first to enter are coloured and named."""
+        ax, coef = axes(ax), self.coef.to_numpy()
+        used = np.flatnonzero(coef.any(axis=0))
+        for rank, j in enumerate(
+            used[np.argsort((coef[:, used] != 0).argmax(axis=0), kind="stable")]
+        ):
+            if rank < _MOST_LABELS:
+                ax.plot(self.lams, coef[:, j], label=literal(self._data.name(j)), zorder=3)
+            else:
+                ax.plot(self.lams, coef[:, j], color="0.8", lw=0.8)
+        ax.set(xscale="log", xlabel="lam", ylabel="slope")
+        if used.size:
+            ax.legend(frameon=False, fontsize="small")
+        return ax
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LassoCV:
+    """`lam` has the least held-out loss, and `fit` is the fit there on all rows. `lam_1se` is the
+    largest within a standard error of it. `curve` has each lam's `loss` and its `se`."""
+
+    lam: float
+    lam_1se: float
+    fit: LassoResult
+    path: LassoPath
+    curve: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<LassoCV: lam = {self.lam:g}, lam_1se = {self.lam_1se:g}>"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The validation curve, with a band of one standard error."""
+        ax, loss, se = axes(ax), self.curve["loss"], self.curve["se"]
+        ax.fill_between(self.path.lams, loss - se, loss + se, color="0.88")
+        ax.plot(self.path.lams, loss, color="0.2")
+        ax.axvline(self.lam, color="C3", label="least loss")
+        ax.axvline(self.lam_1se, color="C0", ls="--", label="within one standard error")
+        ax.set(xscale="log", xlabel="lam", ylabel="held-out loss")
+        ax.legend(frameon=False)
+        return ax

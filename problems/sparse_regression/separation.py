@@ -1,0 +1,49 @@
+"""Checks that a penalised likelihood has a maximum."""
+
+import numpy as np
+
+import convmodel as cm
+from convmodel.arrays import Bools
+
+from ..families import POISSON, Family
+from ..reporting import some_of
+from .data import Data
+
+
+def require_valid_outcome(data: Data, family: Family) -> None:
+    invalid = family.is_invalid(data.y)
+    if invalid.any():
+        raise cm.InputError(f"y[{np.argmax(invalid)}] is {data.y[invalid][0]:g}; {family.valid}")
+
+
+def require_no_separation(data: Data, family: Family, unpenalised: Bools) -> None:
+    """Refuse if some mix of the unpenalised columns improves the fit without end.
+
+    It must lower the index where y is zero. Elsewhere it must raise it (logit) or leave it as it
+    is (Poisson). Whether there is one is a linear program.
+    """
+    is_zero = data.y == 0
+    if data.intercept and (is_zero.all() or (family is not POISSON and not is_zero.any())):
+        raise cm.InputError(
+            f"y is {data.y[0]:g} in every row, so the intercept separates it and has no estimate"
+        )
+    chosen = np.flatnonzero(unpenalised)
+    if not chosen.size or (family is POISSON and not is_zero.any()):
+        return
+    X = data.X[:, chosen]
+    lengths = np.sqrt((X * X).mean(axis=0))
+    model = cm.Model()
+    direction = model.variable(chosen.size, lower=-1, upper=1)
+    change = X @ (direction / np.where(lengths > 0, lengths, 1.0))
+    if data.intercept:
+        change += model.variable()
+    gain = np.where(is_zero, -1.0, 1.0) * change
+    model.between(0, gain, np.where(is_zero | (family is not POISSON), np.inf, 0))
+    model.maximize(gain.sum())
+    solution = cm.solve(model)
+    if solution.objective > 1e-6:
+        culprits = chosen[(np.abs(solution.value(direction)) > 1e-6) & (lengths > 0)]
+        raise cm.InputError(
+            f"separation: the unpenalised columns {some_of([repr(data.name(j)) for j in culprits], 10)} "
+            "predict some outcomes perfectly, so no estimate exists. Penalise or drop them"
+        )
