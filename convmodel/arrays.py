@@ -1,5 +1,6 @@
 """Checked, read-only arrays: what the IR is made of."""
 
+import math
 from enum import StrEnum
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -39,12 +40,18 @@ def freeze(array: ArrayT) -> ArrayT:
     return array
 
 
-def _owned(array: ArrayT) -> ArrayT:
+def owned(array: ArrayT) -> ArrayT:
     """The array itself if nothing can write to its memory, else a frozen copy."""
     link: object = array
     while isinstance(link, np.ndarray) and not link.flags.writeable:
         link = link.base
     return array if link is None and array.flags.c_contiguous else freeze(array.copy())
+
+
+def all_finite(values: Floats) -> bool:
+    """A finite sum of squares settles it in one pass, with no temporary array."""
+    flat = values.ravel("K")
+    return math.isfinite(np.vdot(flat, flat)) or every(np.isfinite(flat))
 
 
 def as_floats(name: str, values: object) -> Floats:
@@ -60,11 +67,12 @@ def as_floats(name: str, values: object) -> Floats:
 
 def require_finite(name: str, values: Floats, *, allow_infinite: bool = False) -> None:
     """Raise an error that points to the first NaN or infinite entry."""
-    good = values == values if allow_infinite else np.isfinite(values)
-    if not every(good):
-        position = np.unravel_index(np.argmin(good), values.shape)
-        where = f"[{', '.join(map(str, position))}]" if position else ""
-        raise InputError(f"{name}{where} is {values[position]}; it must be a finite number")
+    if every(values == values) if allow_infinite else all_finite(values):
+        return
+    bad = np.isnan(values) if allow_infinite else ~np.isfinite(values)
+    position = np.unravel_index(np.argmax(bad), values.shape)
+    where = f"[{', '.join(map(str, position))}]" if position else ""
+    raise InputError(f"{name}{where} is {values[position]}; it must be a finite number")
 
 
 def vector(
@@ -79,7 +87,7 @@ def vector(
         wanted = "a vector" if size is None else f"a vector of length {size}"
         raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
     require_finite(name, array, allow_infinite=allow_infinite)
-    return _owned(array)
+    return owned(array)
 
 
 def indices(name: str, values: object, size: int | None = None) -> Ints:
@@ -89,7 +97,7 @@ def indices(name: str, values: object, size: int | None = None) -> Ints:
         array = vector(name, np.atleast_1d(array) if size is None else array, size)
         if (array != np.round(array)).any():
             raise InputError(f"{name} must hold whole numbers")
-    return _owned(array.astype(np.intp, copy=False))
+    return owned(array.astype(np.intp, copy=False))
 
 
 def matrix(name: str, values: Any) -> Matrix:
@@ -107,17 +115,16 @@ def matrix(name: str, values: Any) -> Matrix:
     # Checked before any compiled SciPy routine follows the indices.
     if some(csr.indices.view(f"u{csr.indices.itemsize}") >= csr.shape[1]):
         raise InputError(f"{name} has a column index outside 0..{csr.shape[1] - 1}")
-    owned = [_owned(part) for part in parts]
-    if owned[0] is not csr.data or owned[1] is not csr.indices or owned[2] is not csr.indptr:
-        csr = sparse.csr_array((owned[0], owned[1], owned[2]), shape=csr.shape)
+    kept = [owned(part) for part in parts]
+    if kept[0] is not csr.data or kept[1] is not csr.indices or kept[2] is not csr.indptr:
+        csr = sparse.csr_array((kept[0], kept[1], kept[2]), shape=csr.shape)
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
         for part in (csr.data, csr.indices, csr.indptr):
             freeze(part)
-    finite = np.isfinite(csr.data)
-    if not every(finite):
-        entry = np.argmin(finite)
+    if not all_finite(csr.data):
+        entry = np.argmin(np.isfinite(csr.data))
         row = np.searchsorted(csr.indptr, entry, side="right") - 1
         raise InputError(
             f"{name}[{row}, {csr.indices[entry]}] is {csr.data[entry]}; it must be a finite number"
@@ -132,7 +139,7 @@ def _every_entry(name: str, dense: Floats) -> Matrix:
     rows, columns = dense.shape
     index = index_type(dense.size)
     return frozen_csr(
-        _owned(dense).ravel(),
+        owned(dense).ravel(),
         np.tile(np.arange(columns, dtype=index), rows),
         np.arange(rows + 1, dtype=index) * columns,
         columns,

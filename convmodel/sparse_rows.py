@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convmodel.arrays import Floats, Ints, Matrix, frozen_csr, sums
+from convmodel.arrays import Floats, Ints, Matrix, every, frozen_csr, owned, sums
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,9 +116,13 @@ class SparseRows:
     def left_multiplied(self, weights: Floats | Matrix) -> "SparseRows":
         """`weights @ self`."""
         if isinstance(weights, np.ndarray):
-            spread = weights if self.width == 1 else weights[:, self.owners()]
-            columns = np.tile(self.columns, (len(weights), 1))
-            return SparseRows.rectangle(columns, np.multiply(spread, self.values, order="C"))
+            if self.width != 1:
+                values = np.multiply(weights[:, self.owners()], self.values, order="C")
+            elif every(self.values == 1):
+                values = owned(weights)
+            else:
+                values = np.multiply(weights, self.values, order="C")
+            return SparseRows.rectangle(np.tile(self.columns, (len(weights), 1)), values)
         rows = self.take(weights.indices).scaled(weights.data)
         return SparseRows(rows.pointers[weights.indptr], rows.columns, rows.values, None)
 

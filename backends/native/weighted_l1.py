@@ -54,6 +54,8 @@ class WeightedL1:
         self._penalised = np.searchsorted(self._columns.index, own)
         self._tol = float(settings.tol or DEFAULT_TOL)
         self._last = np.zeros(self._columns.index.size)
+        # The last point's loss and gradient, which along a path also start the next solve.
+        self._known: tuple[tuple[bytes, ...], _Rows, Floats] | None = None
 
     def solve(self, problem: Problem, start: Floats | None) -> Outcome:
         composite, index = self._composite, self._columns.index
@@ -79,14 +81,25 @@ class WeightedL1:
         totals = row_losses(self._composite.loss.kind, eta, *self._row_weights, slope, curvature)
         return _Rows(eta, slope, curvature, *totals)
 
-    def _minimise(self, beta: Floats) -> tuple[int, int, Floats]:
-        columns, weights, offset = self._columns, self._weights, self._composite.loss.offset
-        max_iter = int(self._settings.max_iter or 300)
-        chosen = np.flatnonzero(beta)
-        at = self._rows_at(offset + beta[chosen] @ columns.take(chosen))
+    def _key(self, beta: Floats) -> tuple[bytes, ...]:
+        return tuple(array.tobytes() for array in (beta, *self._row_weights))
+
+    def _first_point(self, beta: Floats) -> tuple[_Rows, Floats]:
+        if self._known is not None and self._known[0] == self._key(beta):
+            return self._known[1:]
+        held = np.flatnonzero(beta)
+        at = self._rows_at(self._composite.loss.offset + beta[held] @ self._columns.take(held))
         require(np.isfinite(at.value), "its terms overflow at the start")
+        return at, self._columns.gradient(at.slope)
+
+    def _minimise(self, beta: Floats) -> tuple[int, int, Floats]:
+        columns, weights = self._columns, self._weights
+        max_iter = int(self._settings.max_iter or 300)
+        at, loss_gradient = self._first_point(beta)
+        chosen, block = np.empty(0, np.intp), None
         for iteration in range(max_iter + 1):
-            gradient = columns.gradient(at.slope) + self._linear
+            self._known = self._key(beta), at, loss_gradient
+            gradient = loss_gradient + self._linear
             # Within tol * w_j, a dual point is at hand whose gap is about tol times the penalty.
             excess = np.where(
                 beta == 0, np.abs(gradient) - weights, np.abs(gradient + weights * np.sign(beta))
@@ -94,9 +107,10 @@ class WeightedL1:
             excess -= self._tol * weights
             if not some(excess > 0):
                 return CONVERGED, iteration, at.eta
-            chosen = self._working_set(beta, excess)
-            block = columns.take(chosen)
-            squares = block * block
+            wanted = self._working_set(beta, excess)
+            if block is None or some(np.isin(wanted, chosen, invert=True)):
+                chosen, block = wanted, columns.take(wanted)
+                squares = block * block
             is_whole = np.count_nonzero(excess[chosen] > 0) == np.count_nonzero(excess > 0)
             if is_whole and every(
                 excess[chosen] <= self._allowance(at, squares, chosen, beta[chosen])
@@ -109,6 +123,7 @@ class WeightedL1:
             if moved is None:
                 return STALLED, iteration, at.eta
             at, beta[chosen] = moved
+            loss_gradient = columns.gradient(at.slope)
         return OUT_OF_ITERATIONS, max_iter, at.eta
 
     def _working_set(self, beta: Floats, excess: Floats) -> Ints:

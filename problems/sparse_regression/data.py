@@ -8,27 +8,37 @@ import pandas as pd
 from scipy import sparse
 
 from convmodel import InputError
-from convmodel.arrays import Floats, Ints, matrix, require_finite
+from convmodel.arrays import Floats, Ints, all_finite, freeze, matrix, require_finite
 
-from ..checks import column, columns, common_index
+from ..checks import column, common_index, numbers
+
+_LARGEST_HEAP_BLOCK = 4_000_000  # floats; glibc learns from no block above 32 MiB
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """X is the user's less `shift`. `names` label its columns if the user's had labels.
+    """`design` is X less `shift`, and then a column of ones if there is an intercept.
 
     With an intercept a dense X is centred, which changes only the intercept and spares the
-    solvers columns that are nearly constant.
+    solvers columns that are nearly constant. `penalty` has a weight per column of the design.
+    `names` label the columns of X if the user's had labels.
     """
 
-    X: Any
+    design: Any
     shift: Floats
     y: Floats
     weights: Floats
     offset: Floats
     penalty: Floats
-    intercept: bool
     names: list[Any] | None
+
+    @property
+    def n_slopes(self) -> int:
+        return self.shift.size
+
+    @property
+    def intercept(self) -> bool:
+        return self.penalty.size > self.n_slopes
 
     @property
     def shares(self) -> Floats:
@@ -37,41 +47,39 @@ class Data:
         return shares
 
     def rows(self, chosen: Ints) -> "Data":
-        per_row = {name: getattr(self, name)[chosen] for name in ("X", "y", "weights", "offset")}
-        return replace(self, **per_row)
+        per_row = ("design", "y", "weights", "offset")
+        return replace(self, **{name: getattr(self, name)[chosen] for name in per_row})
 
     def unpenalised(self, chosen: Ints) -> "Data":
-        """These columns alone, with no penalty."""
-        names = [self.name(j) for j in chosen]
+        """These columns of the design alone, the intercept among them, with no penalty."""
+        slopes = chosen[chosen < self.n_slopes]
         return replace(
             self,
-            X=self.X[:, chosen],
-            shift=self.shift[chosen],
+            design=self.design[:, chosen],
+            shift=self.shift[slopes],
             penalty=np.zeros(chosen.size),
-            names=names,
+            names=[self.name(j) for j in slopes],
         )
 
     def name(self, j: int) -> Any:
         return int(j) if self.names is None else self.names[j]
 
+    def in_user_terms(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The slopes and intercept for X, from coefficients of the design along the last axis."""
+        slopes = theta[..., : self.n_slopes]
+        return slopes, theta[..., self.n_slopes :].sum(axis=-1) - slopes @ self.shift
+
 
 def read_matrix(X: Any) -> tuple[Any, list[Any] | None]:
     """Finite values, dense or CSR, and the labels of a frame."""
     names = list(X.columns) if hasattr(X, "columns") else None
-    if (
-        isinstance(X, pd.DataFrame)
-        and names
-        and all(isinstance(t, pd.SparseDtype) for t in X.dtypes)
-    ):
-        if all(dtype.fill_value == 0 for dtype in X.dtypes):
-            X = X.sparse.to_coo()
-    if sparse.issparse(X):
-        values = matrix("X", X)
-        if not min(values.shape):
-            raise InputError(f"X must have rows and columns, but has shape {values.shape}")
-        return values, names
-    values = columns("X", X)[0]
-    if not np.isfinite(values).all():
+    if isinstance(X, pd.DataFrame) and {getattr(t, "fill_value", None) for t in X.dtypes} == {0}:
+        X = X.sparse.to_coo()
+    values = matrix("X", X) if sparse.issparse(X) else numbers("X", X)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not min(values.shape):
+        raise InputError(f"X must have rows and columns, but has shape {values.shape}")
+    if not sparse.issparse(values) and not all_finite(values):
         row, j = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
             f"X is {'NaN' if np.isnan(values[row, j]) else 'infinite'} in row {row}, column "
@@ -87,32 +95,40 @@ def read_data(
     n, p = values.shape
     common_index(X=X, y=y, sample_weight=sample_weight, offset=offset)
     if isinstance(penalty_weights, pd.Series | dict) and names is not None:
-        unknown = [name for name in penalty_weights.keys() if name not in names]  # noqa: SIM118
-        if unknown:
-            raise InputError(f"penalty_weights names {unknown[0]!r}, which is not a column of X")
-        penalty_weights = [penalty_weights.get(name, 1.0) for name in names]
+        by_name = dict(penalty_weights)
+        for name in by_name.keys() - set(names):
+            raise InputError(f"penalty_weights names {name!r}, which is not a column of X")
+        penalty_weights = [by_name.get(name, 1.0) for name in names]
+    weights = _weights("sample_weight", sample_weight, n)
+    if not weights.any():
+        raise InputError("sample_weight is zero in every row")
     data = Data(
-        values,
-        np.zeros(p),
+        *_design(values, weights, bool(intercept)),
         finite_column("y", y, n),
-        _weights("sample_weight", sample_weight, n),
+        weights,
         np.zeros(n) if offset is None else finite_column("offset", offset, n),
-        _weights("penalty_weights", penalty_weights, p),
-        bool(intercept),
+        np.append(_weights("penalty_weights", penalty_weights, p), [0.0] * bool(intercept)),
         names,
     )
-    if not data.weights.all():
-        if not data.weights.any():
-            raise InputError("sample_weight is zero in every row")
-        data = data.rows(np.flatnonzero(data.weights))
-    if sparse.issparse(values):
-        return data
-    if not intercept:
-        return replace(data, X=data.X.copy())
-    # A constant column must become exact zeros, which its rounded mean would not give.
-    shift = data.shares @ data.X
-    shift = np.where(np.abs(shift - data.X[0]) <= 1e-12 * np.abs(shift), data.X[0], shift)
-    return replace(data, X=data.X - shift, shift=shift)
+    return data if weights.all() else data.rows(np.flatnonzero(weights))
+
+
+def _design(X: Any, weights: Floats, intercept: bool) -> tuple[Any, Floats]:
+    n, p = X.shape
+    shift = np.zeros(p)
+    if sparse.issparse(X):
+        return sparse.hstack([X, sparse.csr_array(np.ones((n, int(intercept))))], "csr"), shift
+    if intercept:
+        # A constant column must become exact zeros, which its rounded mean would not give.
+        shift, typical = weights @ X / weights.sum(), X[weights.argmax()]
+        shift = np.where(np.abs(shift - typical) <= 1e-12 * np.abs(shift), typical, shift)
+    # glibc hands memory back once twice its largest freed block is idle, and faulting it in again
+    # costs more than a small fit. One untouched block, freed at once, lifts that mark.
+    np.empty(min(3 * X.size, _LARGEST_HEAP_BLOCK))
+    design = np.empty((n, p + intercept))
+    np.subtract(X, shift, out=design[:, :p])
+    design[:, p:] = 1.0
+    return freeze(design), shift
 
 
 def finite_column(name: str, values: Any, size: int) -> Floats:

@@ -1,6 +1,5 @@
 """One compiled problem, solved at any lam."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from convmodel.arrays import Floats, Ints
 from ..checks import require_point
 from ..families import LOGIT, POISSON, Family
 from .data import Data
-from .formulations import coefficients, dantzig_problem, lasso_problem, likelihood_problem
+from .formulations import dantzig_problem, lasso_problem, likelihood_problem
 from .separation import require_no_separation, require_valid_outcome
 from .smooth_loss import SmoothLoss
 
@@ -24,11 +23,10 @@ MODELS: dict[str, Family | None] = {
 
 
 class Fit(NamedTuple):
-    """The intercept is that of `Data.X`, which may be centred."""
+    """`theta` holds the coefficients of the design."""
 
     lam: float
-    coef: Floats
-    intercept: float
+    theta: Floats
     objective: float
     converged: bool
     backend: str
@@ -48,15 +46,18 @@ class Penalised:
         self._compiled = cm.compile(self._parts.problem, backend)
 
     def fit(self, lam: float) -> Fit:
-        cost, penalty = self._parts.problem.c.copy(), lam * self._data.penalty
-        cost[self._parts.sizes.index] = penalty
+        problem, b, sizes = self._parts
+        cost, penalty = problem.c.copy(), lam * self._data.penalty
+        cost[sizes.index] = penalty[: sizes.size]
         solution = self._compiled.solve(cost)
         require_point(solution, f"the fit at lam = {lam:g}")
-        theta, objective = self._loss.refined(
-            np.append(*coefficients(self._parts, solution.x)), penalty
-        )
-        converged = solution.status is cm.Status.OPTIMAL
-        return Fit(lam, theta[:-1], float(theta[-1]), objective, converged, solution.backend)
+        theta, objective = solution.x[b.index], solution.objective
+        # Bounds that are tight to the last bit show a solver that has settled the zeros itself.
+        if not (
+            sizes.size and np.array_equal(solution.x[sizes.index], np.abs(theta[: sizes.size]))
+        ):
+            theta, objective = self._loss.refined(theta, penalty)
+        return Fit(lam, theta, objective, solution.status is cm.Status.OPTIMAL, solution.backend)
 
 
 class Dantzig:
@@ -66,7 +67,8 @@ class Dantzig:
         self._data, self._first_lam = data, lams[0]
         self._parts = dantzig_problem(data, lams[0])
         self._compiled = cm.compile(self._parts.problem, backend)
-        self._reach = np.sqrt((data.X * data.X).sum(axis=0)) / (np.linalg.norm(data.y) or 1.0)
+        lengths = np.sqrt((data.design * data.design).sum(axis=0))[: data.n_slopes]
+        self._reach = lengths / (np.linalg.norm(data.y - data.intercept * data.y.mean()) or 1.0)
 
     def fit(self, lam: float) -> Fit:
         data, problem = self._data, self._parts.problem
@@ -78,17 +80,14 @@ class Dantzig:
         )
         solution = self._compiled.solve(**moved)
         require_point(solution, f"the fit at lam = {lam:g}")
-        coef, intercept = coefficients(self._parts, solution.x)
+        theta = solution.x[self._parts.b.index]
         if solution.duals is not None:
             # Complementary slackness: of a slope and the slack in its dual, one is zero.
-            penalty, dual = solution.duals.cones[0].T
-            coef[
-                (penalty - np.abs(dual) > penalty * np.abs(coef) * self._reach) & (data.penalty > 0)
-            ] = 0.0
-        converged = solution.status is cm.Status.OPTIMAL
-        return Fit(
-            lam, coef, intercept, float(data.penalty @ np.abs(coef)), converged, solution.backend
-        )
+            slopes, w = theta[: data.n_slopes], data.penalty[: data.n_slopes]
+            slack = w - np.abs(solution.duals.cones[0][:, 1])
+            slopes[(slack > w * np.abs(slopes) * self._reach) & (w > 0)] = 0.0
+        objective = float(data.penalty @ np.abs(theta))
+        return Fit(lam, theta, objective, solution.status is cm.Status.OPTIMAL, solution.backend)
 
 
 def fit_each(data: Data, model: str, lams: Floats, backend: str) -> list[Fit]:
@@ -102,17 +101,13 @@ def fit_each(data: Data, model: str, lams: Floats, backend: str) -> list[Fit]:
 
 
 def unpenalised_fit(data: Data, model: str, chosen: Ints) -> Fit:
-    """Least squares or maximum likelihood on these columns, with zeros for the others."""
-    # The problem needs a column; one of zeros changes nothing.
-    part = (
-        data.unpenalised(chosen)
-        if chosen.size
-        else replace(data.unpenalised(np.zeros(1, np.intp)), X=np.zeros((data.y.size, 1)))
-    )
-    fit = Penalised(part, MODELS[model], np.zeros(1), "auto").fit(0.0)
-    coef = np.zeros(data.penalty.size)
-    coef[chosen] = fit.coef[: chosen.size]
-    return fit._replace(coef=coef)
+    """Least squares or maximum likelihood on these columns of the design, with zeros elsewhere."""
+    theta = np.zeros(data.penalty.size)
+    if not chosen.size:
+        return Fit(0.0, theta, SmoothLoss(data, MODELS[model]).value(data.offset), True, "none")
+    fit = Penalised(data.unpenalised(chosen), MODELS[model], np.zeros(1), "auto").fit(0.0)
+    theta[chosen] = fit.theta
+    return fit._replace(theta=theta)
 
 
 def largest_useful_lam(data: Data, model: str) -> float:
@@ -122,6 +117,6 @@ def largest_useful_lam(data: Data, model: str) -> float:
         raise cm.InputError("penalty_weights are all zero, so there is no path")
     null = unpenalised_fit(data, model, np.flatnonzero(~penalised))
     loss = SmoothLoss(data, MODELS[model])
-    gradient = loss.gradient(loss.index(np.append(null.coef, null.intercept)))[:-1]
+    gradient = loss.gradient(loss.index(null.theta))
     largest = float(np.abs(gradient[penalised] / data.penalty[penalised]).max())
     return largest * data.weights.sum() / 2 if model == "dantzig" else largest

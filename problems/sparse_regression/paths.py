@@ -89,8 +89,7 @@ def _grid(data: Data, model: str, lams: Any) -> Floats:
         largest = largest_useful_lam(data, model)
         if not largest > 0:
             raise InputError("no penalised column is correlated with y, so there is no path")
-        n, p = data.X.shape
-        return largest * np.geomspace(1, 1e-4 if n > p else 1e-2, count)
+        return largest * np.geomspace(1, 1e-4 if data.y.size > data.n_slopes else 1e-2, count)
     values = [positive_number("lams", lam, or_zero=True) for lam in column("lams", lams).tolist()]
     whole_number("the number of lams", len(values), 1, MAX_LAMS)
     return np.sort(values)[::-1]
@@ -106,5 +105,5 @@ def _validate(
         share = training.weights.sum() / data.weights.sum() if model == "dantzig" else 1.0
         fits = fit_each(training, model, share * lams, backend)
         loss = SmoothLoss(data.rows(held_out), MODELS[model])
-        losses = [loss.value(loss.index(np.append(fit.coef, fit.intercept))) for fit in fits]
+        losses = [loss.value(loss.index(fit.theta)) for fit in fits]
         yield np.array(losses), [fit for fit in fits if not fit.converged]

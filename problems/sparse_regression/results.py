@@ -48,16 +48,16 @@ class LassoResult:
     """
 
     def __init__(self, data: Data, model: str, fit: Fit) -> None:
-        self._data, self._model, self._coef = data, model, fit.coef
+        self._data, self._model, self._theta = data, model, fit.theta
+        self._coef, intercept = data.in_user_terms(fit.theta)
+        labelled = data.names is not None
         self.coef: Any = (
-            fit.coef.copy()
-            if data.names is None
-            else pd.Series(fit.coef, data.names, name="coef", copy=True)
+            pd.Series(self._coef.copy(), data.names, name="coef") if labelled else self._coef.copy()
         )
-        self.intercept = fit.intercept - float(data.shift @ fit.coef)
+        self.intercept = float(intercept)
         self.lam, self.objective = fit.lam, fit.objective
         self.converged, self.backend = fit.converged, fit.backend
-        self.selected = [data.name(j) for j in np.flatnonzero(fit.coef).tolist()]
+        self.selected = [data.name(j) for j in np.flatnonzero(self._coef).tolist()]
 
     def __repr__(self) -> str:
         return f"<LassoResult: {self._model}, lam = {self.lam:g}, {len(self.selected)} of {self._coef.size} selected>"
@@ -66,7 +66,7 @@ class LassoResult:
         """The expected outcome: for new rows, or without X for those of the fit."""
         data, family, names = self._data, MODELS[self._model], self._data.names
         if X is None:
-            index = data.X @ self._coef + (self.intercept + data.shift @ self._coef) + data.offset
+            index = data.design @ self._theta + data.offset
             return index if family is None else family.mean(index)
         if isinstance(X, pd.DataFrame) and names is not None and list(X.columns) != names:
             missing = [name for name in names if name not in X.columns]
@@ -86,7 +86,10 @@ class LassoResult:
 
     def refit(self) -> "LassoResult":
         """The post-selection fit: the selected columns, with no penalty."""
-        fit = unpenalised_fit(self._data, self._model, np.flatnonzero(self._coef))
+        is_intercept = np.arange(self._theta.size) >= self._coef.size
+        fit = unpenalised_fit(
+            self._data, self._model, np.flatnonzero((self._theta != 0) | is_intercept)
+        )
         warn_unless_converged([fit])
         return LassoResult(self._data, self._model, fit)
 
@@ -111,9 +114,9 @@ class LassoPath:
     def __init__(self, data: Data, model: str, fits: list[Fit]) -> None:
         self._data, self._model, self._fits = data, model, fits
         self.lams: Floats = np.array([fit.lam for fit in fits])
-        coef, index = np.array([fit.coef for fit in fits]), pd.Index(self.lams, name="lam")
+        coef, intercepts = data.in_user_terms(np.array([fit.theta for fit in fits]))
+        index = pd.Index(self.lams, name="lam")
         self.coef = pd.DataFrame(coef, index, data.names)
-        intercepts = np.array([fit.intercept for fit in fits]) - coef @ data.shift
         self.intercept = pd.Series(intercepts, index, name="intercept")
         self.converged = all(fit.converged for fit in fits)
 

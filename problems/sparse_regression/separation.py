@@ -28,21 +28,20 @@ def require_no_separation(data: Data, family: Family, unpenalised: Bools) -> Non
             f"y is {data.y[0]:g} in every row, so the intercept separates it and has no estimate"
         )
     chosen = np.flatnonzero(unpenalised)
-    if not chosen.size or (family is POISSON and not is_zero.any()):
+    if chosen.size == data.intercept or (family is POISSON and not is_zero.any()):
         return
-    X = data.X[:, chosen]
+    X = data.design[:, chosen]
     lengths = np.sqrt((X * X).mean(axis=0))
     model = cm.Model()
     direction = model.variable(chosen.size, lower=-1, upper=1)
     change = X @ (direction / np.where(lengths > 0, lengths, 1.0))
-    if data.intercept:
-        change += model.variable()
     gain = np.where(is_zero, -1.0, 1.0) * change
     model.between(0, gain, np.where(is_zero | (family is not POISSON), np.inf, 0))
     model.maximize(gain.sum())
     solution = cm.solve(model)
     if solution.objective > 1e-6:
-        culprits = chosen[(np.abs(solution.value(direction)) > 1e-6) & (lengths > 0)]
+        involved = chosen[(np.abs(solution.value(direction)) > 1e-6) & (lengths > 0)]
+        culprits = involved[involved < data.n_slopes]
         raise cm.InputError(
             f"separation: the unpenalised columns {some_of([repr(data.name(j)) for j in culprits], 10)} "
             "predict some outcomes perfectly, so no estimate exists. Penalise or drop them"

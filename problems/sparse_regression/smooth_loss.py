@@ -1,7 +1,5 @@
 """The loss as a function of the coefficients, and exact zeros from its optimality conditions."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -11,22 +9,18 @@ from ..families import Family
 from ..linear_algebra import pseudo_inverse
 from .data import Data
 
-_EXACT = 1e-8  # of the penalty; a closer fit to the conditions needs no refinement
 _LARGEST_SUPPORT = 2500
 _MOST_STEPS = 30
 
 
 class SmoothLoss:
-    """Mean squared error if `family` is None, else the mean negative log-likelihood.
-
-    `theta` holds the slopes and then the intercept.
-    """
+    """Mean squared error if `family` is None, else the mean negative log-likelihood."""
 
     def __init__(self, data: Data, family: Family | None) -> None:
         self._data, self._family, self._shares = data, family, data.shares
 
     def index(self, theta: Floats) -> Floats:
-        index: Floats = self._data.X @ theta[:-1] + theta[-1] + self._data.offset
+        index: Floats = self._data.design @ theta + self._data.offset
         return index
 
     def value(self, index: Floats) -> float:
@@ -44,26 +38,23 @@ class SmoothLoss:
         slope = self._shares * (
             2 * (index - y) if self._family is None else self._family.mean(index) - y
         )
-        return np.append(self._data.X.T @ slope, slope.sum() * self._data.intercept)
+        gradient: Floats = self._data.design.T @ slope
+        return gradient
 
     def _curvature(self, index: Floats) -> Floats:
         family = self._family
         return self._shares * (2.0 if family is None else family.variance(family.mean(index)))
 
-    def refined(self, theta: Floats, penalty: Floats) -> tuple[Floats, float]:
+    def refined(self, theta: Floats, w: Floats) -> tuple[Floats, float]:
         """The solver's point with exact zeros, and its objective.
 
         An interior-point solver leaves every slope slightly off zero. Slope j is zero at the
-        optimum if, the others held fixed, the gradient at b_j = 0 is within its penalty. That test
+        optimum if, the others held fixed, the gradient at b_j = 0 is within its penalty w_j. That test
         has no threshold, so it suits columns of any scale. Newton's method then moves the rest.
         """
-        w, index = np.append(penalty, 0.0), self.index(theta)
+        design, index = self._data.design, self.index(theta)
         gradient, objective = self.gradient(index), self.value(index) + w @ np.abs(theta)
-        excess = np.where(theta == 0, np.abs(gradient) - w, np.abs(gradient + w * np.sign(theta)))
-        if w.any() and (excess[w > 0] <= _EXACT * w[w > 0]).all() and not theta[:-1].all():
-            return theta, float(objective)
-
-        design, ceiling = self._with_ones(), objective + 1e-7 * abs(objective)
+        ceiling = objective + 1e-7 * abs(objective)
         squares, kept = (design * design).T, None
         for _ in range(_MOST_STEPS):
             curvature = self._curvature(index)
@@ -94,11 +85,3 @@ class SmoothLoss:
             gradient = self.gradient(index)
         assert kept is not None
         return kept, float(self.value(self.index(kept)) + w @ np.abs(kept))
-
-    def _with_ones(self) -> Any:
-        X, ones = self._data.X, np.full((self._data.y.size, 1), float(self._data.intercept))
-        return (
-            sparse.hstack([X, sparse.csr_array(ones)], format="csc")
-            if sparse.issparse(X)
-            else np.hstack([X, ones])
-        )
