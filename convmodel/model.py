@@ -54,10 +54,11 @@ class Model:
         self._rows: list[SparseRows] = []
         self._row_bounds: list[tuple[Floats, Floats]] = []
         self._n_rows = 0
-        self._cones: list[tuple[Cone | str, Expression, Floats | None]] = []
+        # No Expression is kept: it points back here, and the cycle would hold large arrays.
+        self._cones: list[tuple[Cone | str, SparseRows, Floats, Floats | None]] = []
         self._terms = TermTable()
         self._sense: Sense = "min"
-        self._objective: Expression | None = None
+        self._objective = SparseRows.empty(1), 0.0
 
     def variable(
         self,
@@ -114,7 +115,8 @@ class Model:
             [part if part.ndim > leading else part.reshape(*part.shape, 1) for part in parts]
         )
         powers = None if power is None else _flat("power", power, points.shape[:-1])
-        self._cones.append((kind, points, powers))
+        self._require_affine("a cone or norm", points)
+        self._cones.append((kind, points._rows, points._constant, powers))
         return Constraint(points.shape, cone_block=len(self._cones) - 1)
 
     def sum_squares(self, expression: Operand) -> Variable:
@@ -167,30 +169,24 @@ class Model:
     def problem(self) -> Problem:
         """The model so far, as a checked `Problem`."""
         n = self._n_variables
-        objective = as_expression(self, 0.0 if self._objective is None else self._objective)
-        costs, objective_terms = self._terms.split(objective._rows, in_rows=False)
+        costs, objective_terms = self._terms.split(self._objective[0], in_rows=False)
         rows, row_terms = self._terms.split(SparseRows.stack(self._rows), in_rows=True)
         return Problem(
             freeze(sums(costs.columns, costs.values, n)),
             rows.to_matrix(n) if rows.count else None,
             *_joined(self._row_bounds),
             *_joined(self._bounds),
-            cones=[self._cone_block(*cone) for cone in self._cones],
+            cones=[ConeBlock(kind, g.shape[-1], F.to_matrix(n), g.ravel(), power) for kind, F, g, power in self._cones],
             terms=objective_terms + row_terms,
             sense=self._sense,
-            c0=objective._constant.item(),
+            c0=self._objective[1],
         )
 
     def _set_objective(self, sense: Sense, objective: Operand) -> None:
         body = as_expression(self, objective)
         if body.size != 1:
             raise InputError(f"the objective has shape {body.shape}; sum it to a scalar")
-        self._sense, self._objective = sense, body
-
-    def _cone_block(self, kind: Cone | str, points: Expression, power: Floats | None) -> ConeBlock:
-        self._require_affine("a cone or norm", points)
-        F = points._rows.to_matrix(self._n_variables)
-        return ConeBlock(kind, points.shape[-1], F, points._constant.ravel(), power)
+        self._sense, self._objective = sense, (body._rows, body._constant.item())
 
     def _require_affine(self, user: str, expression: Expression) -> None:
         if self._terms.occur_in(expression._rows):
