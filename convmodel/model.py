@@ -176,7 +176,10 @@ class Model:
             rows.to_matrix(n) if rows.count else None,
             *_joined(self._row_bounds),
             *_joined(self._bounds),
-            cones=[ConeBlock(kind, g.shape[-1], F.to_matrix(n), g.ravel(), power) for kind, F, g, power in self._cones],
+            cones=[
+                ConeBlock(kind, g.shape[-1], F.to_matrix(n), g.ravel(), power)
+                for kind, F, g, power in self._cones
+            ],
             terms=objective_terms + row_terms,
             sense=self._sense,
             c0=self._objective[1],

@@ -3,6 +3,7 @@
 from .empirical_likelihood.api import el, rel, rel_iv
 from .empirical_likelihood.inner import RelWeights, rel_weights
 from .empirical_likelihood.results import ElResult, RelResult
+from .files.reading import read_table
 from .latent_groups.api import classo, classo_arrays
 from .latent_groups.bootstrap import BootstrapResult
 from .latent_groups.results import ClassoResult
@@ -33,6 +34,7 @@ __all__ = [
     "match_groups",
     "monte_carlo",
     "poisson_lasso",
+    "read_table",
     "rel",
     "rel_iv",
     "rel_weights",

@@ -19,7 +19,7 @@ from convmodel.arrays import Floats
 
 from ..checks import numbers, whole_number
 from .data import MAX_COLUMNS
-from .frames import named_column
+from .frames import mentions, named_column
 from .keys import Keys
 
 
@@ -66,6 +66,8 @@ def parse_instruments(instruments: str) -> SimpleFormula:
 def materialise(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[Floats, Design]:
     """The columns of one side, without an intercept, with NaN in incomplete rows."""
     used, functions = _used_columns(side, frame), _panel_functions(keys)
+    for name in used.columns[used.isna().all()]:
+        raise InputError(f"{name!r} is missing in every row")
     with _formula_errors():
         _require_few_columns(side, used, functions)
         matrix = side.get_model_matrix(used, context=functions)
@@ -76,6 +78,8 @@ def materialise(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[F
                 present = used[name].loc[matrix.index].cat.remove_unused_categories()
                 used[name] = used[name].cat.set_categories(present.cat.categories)
             matrix = side.get_model_matrix(used, context=functions)
+    if not len(matrix):
+        raise InputError(f"no row has all of '{side}'; each lacks one value or another")
     names = [name for name in matrix.columns if name != "Intercept"]
     _require_within_limit(len(names), f"'{side}'")
     return _on_all_rows(matrix, names, len(frame)), Design(matrix.model_spec, names)
@@ -145,20 +149,20 @@ def _column_names(side: Any, frame: pd.DataFrame) -> set[str]:
                 names |= {
                     name
                     for name in frame.columns
-                    if isinstance(name, str) and _mentions(factor.expr, name)
+                    if isinstance(name, str) and mentions(factor.expr, name)
                 }
     return names
-
-
-def _mentions(code: str, name: str) -> bool:
-    """Whether the name stands in the code as a whole word that is not called."""
-    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))
 
 
 def _panel_functions(keys: Keys) -> dict[str, Any]:
     def lag(values: Any, k: int = 1) -> Any:
         whole_number("the k of lag and diff", k, -(10**9), 10**9)
         earlier = keys.earlier_rows(k, "lag or diff")
+        if (earlier < 0).all():
+            raise InputError(
+                f"lag or diff by {k} finds no row: no unit has two periods {k} apart. If "
+                f"{keys.periods.name!r} has uneven steps, number the periods or give them as dates"
+            )
         return pd.Series(values).iloc[earlier].reset_index(drop=True).where(earlier >= 0)
 
     def diff(values: Any, k: int = 1) -> Any:

@@ -1,5 +1,6 @@
 """pandas and polars frames, and their columns by name."""
 
+import re
 from difflib import get_close_matches
 from typing import Any
 
@@ -39,7 +40,8 @@ def named_column(frame: pd.DataFrame, name: Any, role: str) -> "pd.Series[Any]":
         raise InputError(f"{role} must be the name of a column, got a {type(name).__name__}")
     if name not in frame.columns:
         present = [str(column) for column in frame.columns]
-        close = get_close_matches(str(name), present, n=1)
+        close = [column for column in present if column.lower() == str(name).lower()]
+        close = close or get_close_matches(str(name), present, n=1)
         hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(present[:20])}"
         raise InputError(f"{role} names {name!r}, which is not a column of the data; {hint}")
     column: Any = frame[name]
@@ -64,3 +66,8 @@ def key_columns(
         raise InputError(f"unit and time both name {unit!r}")
     untimed = time is None or not (need_time or time in frame.columns)
     return named_column(frame, unit, "unit"), None if untimed else named_column(frame, time, "time")
+
+
+def mentions(code: str, name: str) -> bool:
+    """Whether the name stands in the code as a whole word that is not called."""
+    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))

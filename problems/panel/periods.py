@@ -29,7 +29,7 @@ def time_steps(labels: Any) -> Ints | None:
     The length of a step is the largest that fits all labels, so five-yearly data have no gaps.
     """
     if isinstance(labels, np.ndarray) and labels.dtype.kind in "iu":
-        return _in_steps(labels)
+        return _whole_steps(labels)
     index = pd.Index(labels)
     if isinstance(index, pd.CategoricalIndex):
         by_value = time_steps(index.astype(index.categories.dtype))
@@ -55,11 +55,25 @@ def _in_steps(ticks: Any) -> Ints:
     return steps
 
 
+def _whole_steps(numbers: Any) -> Ints:
+    """Numbers such as 20013, 200111 and 20011130 spell a quarter, a month and a date."""
+    if numbers.min() >= 18000:
+        for base, parts in ((10, 4), (100, 12)):
+            year, part = np.divmod(numbers.astype(np.int64), base)
+            if ((year >= 1800) & (year <= 2200) & (part >= 1) & (part <= parts)).all():
+                return _in_steps(parts * year + part)
+        if numbers.min() >= 18000101 and numbers.max() <= 22001231:
+            dates = pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce")
+            if not dates.hasnans:
+                return _date_steps(dates)
+    return _in_steps(numbers)
+
+
 def _number_steps(values: Floats) -> Ints | None:
     if not np.isfinite(values).all():
         return None
     if (values == np.round(values)).all():
-        return _in_steps(values)
+        return _whole_steps(values.astype(np.int64))
     # Fractions of a year, such as 2001.25, which are often stored rounded.
     offsets, gaps = values - values.min(), np.diff(np.unique(values))
     step = gaps[gaps < 1.5 * gaps.min()].mean() if gaps.size else 1.0

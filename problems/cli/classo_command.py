@@ -1,0 +1,179 @@
+"""`convmodel classo`: from a file to a summary, a table and a plot."""
+
+import argparse
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from convmodel import InputError
+
+from .. import ClassoResult, classo, read_table
+from ..files.writing import as_workbook, check_destination, write_all
+from ..latent_groups import options
+from ..panel.covariance import KINDS
+from ..panel.frames import mentions, named_column
+from ..plotting import require_matplotlib
+from ..reporting import Summary, render
+
+_TABLE_FORMATS = {
+    ".tex": "latex",
+    ".md": "markdown",
+    ".csv": "csv",
+    ".html": "html",
+    ".txt": "text",
+}
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+# The keywords of `classo`. One that is not given keeps the function's own default.
+_ESTIMATOR: dict[str, dict[str, Any]] = {
+    "groups": {"metavar": "K", "help": "3, 1-5 or 2,4 (default: 1-5)"},
+    "c": {"metavar": "C", "help": "lambda's constant: 0.5 or 0.1,0.5,2 (default: a wide grid)"},
+    "family": {"choices": options.FAMILIES},
+    "instruments": {"metavar": "TERMS", "help": "such as 'z1 + lag(y, 2)', for GMM"},
+    "weighting": {"choices": options.WEIGHTINGS, "help": "for GMM"},
+    "exposure": {"metavar": "COLUMN", "help": "for Poisson"},
+    "time_effects": {"action": "store_true", "default": None, "help": "add period effects"},
+    "scale": {"choices": options.SCALES},
+    "start": {"choices": options.STARTS},
+    "assign": {"choices": options.ASSIGNMENTS},
+    "bias_correction": {"choices": ["jackknife"]},
+    "vcov": {"choices": KINDS},
+    "cluster": {"metavar": "COLUMN", "help": "default: the unit"},
+    "hac_lags": {"type": int, "metavar": "N"},
+    "tol": {"type": float, "help": "default: 1e-4"},
+    "max_iter": {"type": int, "metavar": "N", "help": "default: 500"},
+    "backend": {"metavar": "NAME", "help": "see 'convmodel backends'"},
+    "n_jobs": {"type": int, "metavar": "N", "help": "workers; -1 for all cores"},
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="CSV, TSV, Excel, Stata or Parquet")
+    parser.add_argument("formula", help="such as 'y ~ x1 + x2'; it runs as Python code")
+    parser.add_argument("--unit", required=True, metavar="COLUMN")
+    parser.add_argument("--time", required=True, metavar="COLUMN")
+
+    estimator = parser.add_argument_group(
+        "estimator (of a list of choices, the first is the default)"
+    )
+    for name, settings in _ESTIMATOR.items():
+        estimator.add_argument(f"--{name.replace('_', '-')}", **settings)
+    estimator.add_argument("--bootstrap", type=int, metavar="REPS", help="add bootstrap intervals")
+    estimator.add_argument("--seed", type=int, default=0, help="of the bootstrap")
+
+    output = parser.add_argument_group("output")
+    output.add_argument("--save-groups", type=Path, metavar="FILE", help="UTF-8 CSV, or .xlsx")
+    output.add_argument(
+        "--save-table", type=Path, metavar="FILE", help=f"{', '.join(_TABLE_FORMATS)} or .xlsx"
+    )
+    output.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(_PLOT_SUFFIXES))
+
+    reading = parser.add_argument_group("reading (needed only when the file is ambiguous)")
+    reading.add_argument("--encoding", help="such as cp1252 or gb18030")
+    reading.add_argument("--delimiter", help="one character, or 'tab'")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    reading.add_argument("--sheet", help="the name of an Excel sheet")
+    reading.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    chosen = {name: value for name in _ESTIMATOR if (value := getattr(arguments, name)) is not None}
+    for name, parse in (("groups", _groups), ("c", _constants)):
+        if name in chosen:
+            chosen[name] = parse(chosen[name])
+    _check_destinations(arguments)
+    result = classo(arguments.formula, _read(arguments), arguments.unit, arguments.time, **chosen)
+    summaries = [result.summary()]
+    if arguments.bootstrap is not None:
+        draws = result.bootstrap(
+            arguments.bootstrap, arguments.seed, n_jobs=chosen.get("n_jobs", 1)
+        )
+        summaries.append(
+            Summary.of(f"Bootstrap 95% intervals, {len(draws.draws)} draws", [draws.tidy()])
+        )
+    write_all(_outputs(result, arguments))
+    print(*summaries, sep="\n\n")
+
+
+def _groups(text: str) -> Any:
+    if span := re.fullmatch(r"\s*(\d{1,18})\s*[-:]\s*(\d{1,18})\s*", text):
+        return range(int(span[1]), int(span[2]) + 1)
+    if re.fullmatch(r"\s*\d{1,18}\s*(,\s*\d{1,18}\s*)*", text):
+        return [int(part) for part in text.split(",")]
+    raise InputError(f"--groups must look like 3, 1-5 or 2,4; got {text!r}")
+
+
+def _constants(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--c must look like 0.5 or 0.1,0.5,2; got {text!r}") from None
+
+
+def _check_destinations(arguments: argparse.Namespace) -> None:
+    taken = [arguments.file]
+    for path, suffixes in (
+        (arguments.save_groups, None),
+        (arguments.save_table, (*_TABLE_FORMATS, ".xlsx")),
+        (arguments.plot, _PLOT_SUFFIXES),
+    ):
+        if path is not None:
+            check_destination(path, suffixes, taken)
+            taken.append(path)
+    if arguments.save_groups and arguments.unit == "group":
+        raise InputError("--save-groups writes a column named 'group'; rename the unit column")
+    if arguments.plot:
+        require_matplotlib()
+
+
+def _read(arguments: argparse.Namespace) -> pd.DataFrame:
+    code, time, layout = (
+        f"{arguments.formula} {arguments.instruments or ''}",
+        arguments.time,
+        arguments.date_format,
+    )
+    labels = [arguments.unit, *([time] if layout else [])]
+    if arguments.cluster and not mentions(code, arguments.cluster) and arguments.cluster != time:
+        labels.append(arguments.cluster)
+    frame = read_table(
+        arguments.file,
+        labels,
+        use=lambda name: name in (time, arguments.exposure) or mentions(code, name),
+        **{
+            name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
+        },
+    )
+    if layout:
+        try:
+            frame[time] = pd.to_datetime(
+                named_column(frame, time, "time").astype("string"), format=layout
+            )
+        except ValueError as error:
+            raise InputError(f"--date-format: {str(error).splitlines()[0]}") from None
+    return frame
+
+
+def _outputs(result: ClassoResult, arguments: argparse.Namespace) -> dict[Path, bytes]:
+    contents = {}
+    if path := arguments.save_groups:
+        groups = result.groups.reset_index()
+        is_workbook = path.suffix.lower() == ".xlsx"
+        contents[path] = as_workbook(groups) if is_workbook else render(groups, "csv").encode()
+    if path := arguments.save_table:
+        format = _TABLE_FORMATS.get(path.suffix.lower())
+        contents[path] = (
+            (result.table(format).rstrip() + "\n").encode()
+            if format
+            else as_workbook(result.tidy())
+        )
+    if path := arguments.plot:
+        import matplotlib
+
+        matplotlib.use("agg")  # no window, and no display needed
+        picture = io.BytesIO()
+        result.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+        contents[path] = picture.getvalue()
+    return contents

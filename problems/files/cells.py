@@ -1,0 +1,112 @@
+"""Columns of cells, indexed by line number, typed as numbers or kept as labels."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel import InputError
+
+_MISSING = {"", ".", "..", "...", "-", "\u2013", "\u2014", "#n/a", "<na>"}
+# These are also codes and names, such as Namibia's NA.
+_MISSING_AMONG_NUMBERS = {
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
+}
+_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_TRUTH = {"true": "1", "false": "0"}
+_CURRENCY = "[ \u00a0]?[$\u20ac\u00a3\u00a5][ \u00a0]?"
+_SPACERS = "[ '\u00a0\u202f\u2019]"
+
+
+def _number_pattern(decimal: str) -> str:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{group}|{_SPACERS})\d{{3}})+)"
+    return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:e[-+]?\d+)?|inf|infinity)%?"
+
+
+def _number_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
+    """The cells that are text and not missing, with signs and currency spelled plainly."""
+    text = cells[[isinstance(cell, str) for cell in cells]].astype(str).str.lower()
+    text = text[~text.isin(_MISSING | _MISSING_AMONG_NUMBERS)].replace(_TRUTH)
+    text = text.str.replace("\u2212", "-").str.replace(_CURRENCY, "", regex=True)
+    return text.str.replace(r"^\((.+)\)$", r"-\1", regex=True).str.replace(" %", "%")
+
+
+def _fits(text: "pd.Series[str]") -> dict[str, "pd.Series[bool]"]:
+    return {mark: text.str.fullmatch(_number_pattern(mark)) for mark in ".,"}
+
+
+def decimal_evidence(columns: Iterable["pd.Series[Any]"]) -> set[str]:
+    """The decimal marks that some column of numbers can only be read with."""
+    marks = set()
+    for cells in columns:
+        whole = [
+            mark for mark, fits in _fits(_number_text(cells.iloc[:2000])).items() if fits.all()
+        ]
+        marks.update(whole if len(whole) == 1 else [])
+    return marks
+
+
+def as_values(
+    name: str, cells: "pd.Series[Any]", decimal: str | None, usual: Callable[[], str | None]
+) -> "pd.Series[Any]":
+    """Numbers if most cells are, else labels. `usual` gives the file's decimal mark, if known."""
+    text = _number_text(cells)
+    typed = cells[[not isinstance(cell, str) for cell in cells]]
+    numbers = pd.to_numeric(typed[[isinstance(cell, int | float) for cell in typed]])
+    fits = _fits(text)
+    if (fits["."] | fits[","]).sum() + numbers.size < (text.size + typed.size) / 2:
+        return as_labels(cells)
+    mark = decimal or max(fits, key=lambda mark: fits[mark].sum())
+    misfits = pd.concat([cells[text.index[~fits[mark]]], typed.drop(numbers.index)])
+    if len(misfits):
+        raise InputError(
+            f"line {misfits.index[0]}: column {name!r} holds numbers, but {misfits.iloc[0]!r} is not "
+            f"one with the decimal mark {mark!r}. Correct it, leave it empty, or set --decimal"
+        )
+    marked = text[text.str.contains("[.,]")]
+    if decimal is None and len(marked) and fits["."].all() and fits[","].all():
+        found = usual()
+        if found is None:
+            raise InputError(
+                f"line {marked.index[0]}: {marked.iloc[0]!r} in column {name!r} is ambiguous, as the "
+                "mark may set off decimals or thousands; say which with --decimal . or --decimal ,"
+            )
+        mark = found
+    plain = text.str.replace(f"{_SPACERS}|[%{',' if mark == '.' else '.'}]", "", regex=True)
+    parsed = plain.str.replace(",", ".").map(float).astype(float) / np.where(
+        text.str.endswith("%"), 100, 1
+    )
+    values = pd.Series(np.nan, cells.index)
+    values[parsed.index], values[numbers.index] = parsed, numbers.astype(float)
+    is_whole = (values == values.round()).all() and values.abs().max() < 2**53
+    return values.astype(np.int64) if is_whole else values
+
+
+def as_labels(cells: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Text as it stands, so that 007 and NA stay. Plain whole numbers become numbers."""
+    labels = {cell: cell for cell in cells.unique() if cell not in _MISSING}
+    others = [cell for cell in labels if str(cell).lower() not in _MISSING_AMONG_NUMBERS]
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(cell)) for cell in others) and others:
+        whole = {cell: int(cell) for cell in others}
+        return pd.Series([whole.get(cell) for cell in cells], cells.index, "Int64")
+    if any(isinstance(cell, str) for cell in others):
+        # Spellings that differ only in spaces or typography are one label, in its commonest form.
+        usual: dict[str, str] = {}
+        for cell in cells.value_counts().index:
+            if cell in labels:
+                labels[cell] = usual.setdefault(_plain_spelling(str(cell)), str(cell))
+    return pd.Series([labels.get(cell) for cell in cells], cells.index)
+
+
+def _plain_spelling(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", label).translate(_TYPOGRAPHY).split())

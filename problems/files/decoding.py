@@ -1,0 +1,103 @@
+"""Bytes to text. Only Unicode marks its encoding, so a code page may stay in doubt."""
+
+import codecs
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from convmodel import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LATIN_PAGES = ["cp1252", "cp1250"]
+_CORE_BLOCKS = {
+    "gb18030": ("gb2312", b"\xb0", b"\xd7"),
+    "big5": ("big5", b"\xa4", b"\xc6"),
+    "cp932": ("shift_jis", b"\x82", b"\x98"),
+    "cp949": ("euc_kr", b"\xb0", b"\xc8"),
+}
+_OTHER_PAGES = [*_CORE_BLOCKS, "cp1251"]
+_PUNCTUATION = "\xa0\u2013\u2014\u2018\u2019\u201c\u201d\u20ac\xa3\xb0"
+
+
+class Decoded(NamedTuple):
+    """`doubt` is a message if characters beyond ASCII may be wrong."""
+
+    text: str
+    doubt: str | None = None
+
+
+def decode(raw: bytes, encoding: str | None) -> Decoded:
+    encoding = encoding or _marked_encoding(raw)
+    try:
+        return Decoded(raw.decode(encoding or "utf-8").lstrip("\ufeff"))
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or gb18030") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(
+                f"the file is not valid {encoding} ({error}); check --encoding"
+            ) from None
+    return _from_code_page(raw)
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of a digit or a comma is zero.
+    even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
+    if max(even, odd) > min(len(raw), 4096) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _from_code_page(raw: bytes) -> Decoded:
+    from charset_normalizer import from_bytes
+
+    # A table is mostly digits, which would drown the evidence; so only the words are judged.
+    words = dict.fromkeys(word for word in re.findall(rb"[^\x00-\x3f]+", raw) if not word.isascii())
+    sample = b" ".join(words)
+    # Latin scripts have the odd accent; the others have whole words beyond ASCII.
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) / len(
+        re.findall(rb"[\x80-\xff]", sample)
+    )
+    pages = _OTHER_PAGES if in_runs > 0.3 else _LATIN_PAGES
+    ranked = [match.encoding for match in from_bytes(sample, cp_isolation=pages)]
+    readings = {
+        page: text for page in dict.fromkeys(ranked + pages) if (text := _reading(sample, page))
+    }
+    likely = {page: text for page, text in readings.items() if _is_everyday(page, text)}
+    if len(set(likely.values())) == 1 and (text := _reading(raw, next(iter(likely)))):
+        return Decoded(text)
+    options = likely or readings
+    shown = " or ".join(f"{page} ({text[:24]})" for page, text in options.items())
+    doubt = "the file is not Unicode, and its code page is unclear; name it with --encoding"
+    guess = next((text for page in options if (text := _reading(raw, page))), raw.decode("latin-1"))
+    return Decoded(guess, f"{doubt}, such as {shown or 'cp1252'}")
+
+
+def _reading(raw: bytes, page: str) -> str | None:
+    try:
+        return raw.decode(page)
+    except UnicodeError:
+        return None
+
+
+def _is_everyday(page: str, text: str) -> bool:
+    """Whether the text keeps to the characters that the page's languages commonly use."""
+    special = [character for character in text if not character.isascii()]
+    if page in _LATIN_PAGES or page == "cp1251":
+        odd_case = any(
+            a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairwise(text)
+        )
+        return not odd_case and all(c.isalpha() or c in _PUNCTUATION for c in special)
+    # Each double-byte page has a block of its most frequent characters.
+    core, first, last = _CORE_BLOCKS[page]
+    common = sum(first <= c.encode(core, "ignore")[:1] <= last for c in special)
+    return common >= 0.9 * len(special)

@@ -1,0 +1,58 @@
+"""Output files, each written whole or not at all."""
+
+import io
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from convmodel import InputError
+
+
+def check_destination(
+    path: Path, suffixes: Collection[str] | None, taken: Collection[Path]
+) -> None:
+    """Refuse now what would fail after the work is done. `taken` are files in other use."""
+    if suffixes is not None and path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(suffixes)}")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(
+            f"cannot write {path}: {'it is a folder' if path.is_dir() else 'no such folder'}"
+        )
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot write {path}: it is not a regular file")
+    for other in taken:
+        if path.resolve() == other.resolve() or (
+            path.exists() and other.exists() and path.samefile(other)
+        ):
+            raise InputError(f"writing {path} would overwrite the input or another output")
+
+
+def write_all(contents: Mapping[Path, bytes]) -> None:
+    """Write every file beside its place first, and only then move them all in."""
+    drafts = {
+        path.resolve(): path.resolve().with_name(f".{path.name}.{os.getpid()}.tmp")
+        for path in contents
+    }
+    try:
+        for draft, content in zip(drafts.values(), contents.values(), strict=True):
+            draft.write_bytes(content)
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write the results: {error}") from None
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+
+
+def as_workbook(table: pd.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+        table.to_excel(writer, index=False)
+        for row in writer.book.active.iter_rows():
+            for cell in row:
+                if cell.data_type in ("f", "e"):  # text that looks like a formula or an error
+                    cell.data_type = "s"
+    return buffer.getvalue()
