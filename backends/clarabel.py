@@ -142,6 +142,7 @@ def _solver_settings(settings: Settings, strategy: dict[str, Any]) -> Any:
             [name for name in dir(chosen) if not name.startswith("_") and name != "default"]
         )
     values = {
+        "max_threads": 1,  # its threads cost more than they gain on all but huge factors
         "verbose": bool(settings.verbose),
         "max_iter": settings.max_iter,
         "time_limit": settings.time_limit,

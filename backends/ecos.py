@@ -65,11 +65,17 @@ class EcosSession(LoweredSession):
         }
 
     def run(self, cost: Floats) -> Outcome:
+        outcome = self._call(cost, 1.0)
+        # Its line search on exponential cones can fail at one scale of cost and not at another.
+        retry = self._call(cost, 0.03) if outcome.status is Status.FAILED else outcome
+        return outcome if retry.status is Status.FAILED else retry
+
+    def _call(self, cost: Floats, factor: float) -> Outcome:
         import ecos
 
         try:
             result = ecos.solve(
-                np.append(0.0, cost), dims=self._dims, **self._data, **self._options
+                np.append(0.0, factor * cost), dims=self._dims, **self._data, **self._options
             )
         except (TypeError, ValueError) as error:
             raise UnsupportedProblem(f"it refuses the options: {error}") from None
@@ -79,7 +85,9 @@ class EcosSession(LoweredSession):
             status = Status.LIMIT
 
         def duals() -> Duals:
-            return rotated.duals_back(form.duals(np.append(result["y"][1:], result["z"][1:])))
+            return rotated.duals_back(
+                form.duals(np.append(result["y"][1:], result["z"][1:]) / factor)
+            )
 
         return Outcome(status, result["x"][1:], duals, info["infostring"], info["iter"])
 

@@ -16,6 +16,9 @@ STATUSES = {0: Status.OPTIMAL, 1: Status.LIMIT, 2: Status.INFEASIBLE, 3: Status.
 
 _TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 _SMALLEST_TOLERANCE = 1e-10
+# On large dense rows, presolve finds nothing and the simplex method is several times slower.
+_MANY_ENTRIES, _LONG_ROW = 20_000, 20
+_FOR_DENSE = {"method": "highs-ipm", "presolve": False}
 METHODS = ("highs", "highs-ds", "highs-ipm")
 OPTIONS = (
     *_TOLERANCES,
@@ -56,6 +59,7 @@ class HighsSession(LoweredSession):
             "maxiter": settings.max_iter,
             "time_limit": settings.time_limit,
             **dict.fromkeys(_TOLERANCES, settings.tol or 1e-9),
+            **(_FOR_DENSE if A.nnz > max(_MANY_ENTRIES, _LONG_ROW * A.shape[0]) else {}),
             **settings.options,
         }
         self._method, self._options = options.pop("method", "highs"), options

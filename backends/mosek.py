@@ -102,13 +102,10 @@ class MosekSession(LoweredSession):
 
         task, which, code = self.task, mosek.soltype.itr, _name(termination)
         iterations = task.getintinf(mosek.iinfitem.intpnt_iter)
-        unfinished = Status.LIMIT if code in _LIMIT_CODES else Status.FAILED
         if not task.solutiondef(which):
-            return Outcome(unfinished, None, None, f"no solution, {code}", iterations)
-        solution_status = _name(task.getsolsta(which))
-        status = STATUSES.get(solution_status, unfinished)
-        if status is Status.FAILED and solution_status in _FEASIBLE:
-            status = Status.INACCURATE
+            status = status_of(mosek.solsta.unknown, termination)
+            return Outcome(status, None, None, f"no solution, {code}", iterations)
+        solution_status = task.getsolsta(which)
         blocks = self.program.cones
         cone_duals = np.array(task.getaccdotys(which) if task.getnumacc() else [])
         ends = np.cumsum([block.g.size for block in blocks], dtype=int)
@@ -120,8 +117,16 @@ class MosekSession(LoweredSession):
                 for block, end in zip(blocks, ends, strict=True)
             ),
         )
-        x = np.array(task.getxx(which))
-        return Outcome(status, x, duals, f"{solution_status}, {code}", iterations)
+        status, x = status_of(solution_status, termination), np.array(task.getxx(which))
+        return Outcome(status, x, duals, f"{_name(solution_status)}, {code}", iterations)
+
+
+def status_of(solution_status: Any, termination: Any) -> Status:
+    if _name(solution_status) in STATUSES:
+        return STATUSES[_name(solution_status)]
+    if _name(termination) in _LIMIT_CODES:
+        return Status.LIMIT
+    return Status.INACCURATE if _name(solution_status) in _FEASIBLE else Status.FAILED
 
 
 def _name(constant: Any) -> str:

@@ -73,4 +73,5 @@ class ConeBlock:
 
     def points(self, x: Floats) -> Floats:
         """`F x + g`, with a row per cone."""
-        return (self.F @ x + self.g).reshape(self.count, self.size)
+        points: Floats = (self.F @ x + self.g).reshape(self.count, self.size)
+        return points

@@ -126,7 +126,7 @@ class Problem:
 
     def row_values(self, x: Floats) -> Floats:
         """`A x` plus the rows' separable terms."""
-        values = self.A @ x
+        values: Floats = self.A @ x
         for block in self.terms:
             if block.row is not None:
                 values += np.bincount(block.row, block.values(x), self.n_rows)

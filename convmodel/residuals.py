@@ -72,7 +72,7 @@ def _largest(violations: list[Floats]) -> float:
 
 
 def _lagrangian_gradient(problem: Problem, x: Floats, duals: Duals) -> Floats:
-    gradient = problem.c - problem.A.T @ duals.rows - duals.bounds
+    gradient: Floats = problem.c - problem.A.T @ duals.rows - duals.bounds
     for block, s in zip(problem.cones, duals.cones, strict=True):
         gradient -= block.F.T @ s.ravel()
     for terms in problem.terms:
@@ -92,9 +92,8 @@ def _dual_to_primal(block: ConeBlock, s: Floats) -> Floats:
 
 def _outside(block: ConeBlock, points: Floats) -> Floats:
     """Per cone, the length of a short move that would bring the point inside."""
-    violation: Floats
     if block.kind is Cone.QUAD:
-        violation = np.linalg.norm(points[:, 1:], axis=1) - points[:, 0]
+        violation: Floats = np.linalg.norm(points[:, 1:], axis=1) - points[:, 0]
         return violation
     first, second = np.maximum(points[:, :2], 0.0).T
     if block.kind is Cone.PEXP:
@@ -111,5 +110,4 @@ def _outside(block: ConeBlock, points: Floats) -> Floats:
         raise_second = (rest / first**power) ** (1 / (1 - power)) - second
         shrink_rest = rest - first**power * second ** (1 - power)
         violation = np.fmin(shrink_rest, np.fmin(raise_first, raise_second))
-    violation = np.maximum(violation, -points[:, :2].min(axis=1))
-    return violation
+    return np.maximum(violation, -points[:, :2].min(axis=1), out=violation)

@@ -12,7 +12,7 @@ from convmodel.arrays import Bools, Floats
 
 @dataclass(frozen=True)
 class Family:
-    """`mean` is the cumulant's derivative and `variance(mean)` its second; `link` inverts `mean`."""
+    """The cumulant's derivatives are `mean` and `variance(mean)`; `link` inverts `mean`."""
 
     name: str
     term: Callable[[Model, Expression], Expression]

@@ -35,3 +35,8 @@ def block_diagonal(blocks: Floats) -> Matrix:
     """A sparse matrix with the (K, m, p) blocks down its diagonal."""
     K, m, p = blocks.shape
     return sparse.bsr_array((blocks, np.arange(K), np.arange(K + 1)), shape=(K * m, K * p)).tocsr()
+
+
+def in_any_column(mask: Bools) -> Bools:
+    """For each row, whether it has a True."""
+    return np.asarray(mask.any(axis=1))

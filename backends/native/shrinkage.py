@@ -89,7 +89,7 @@ class SquaresShrinkage(ShrinkageSession):
         centre = start.take(self.layout.centre)
         distances = start.take(self.composite.norm_index) / self._per_distance
         data = (*self._units, weights, centre, distances)
-        ending = kernels.find_centre(*data, self.tol, self.max_iter)
+        ending: tuple[int, int] = kernels.find_centre(*data, self.tol, self.max_iter)
         kernels.place_units(*data, *self._places, x)
         kernels.bound_squares(*self._squares, x)
         return ending

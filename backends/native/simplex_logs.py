@@ -27,7 +27,7 @@ class SimplexLogs:
             ),
             "its terms are not all logs of single variables in the objective",
         )
-        f = -problem.sign * sum(sums(block.index, block.f, n) for block in terms)
+        f = -problem.sign * sum((sums(b.index, b.f, n) for b in terms), np.zeros(n))
         require(every(f), "a variable has no LOG term")
         require(not some(problem.lower > 0), "a variable has a positive lower bound")
         require(

@@ -130,7 +130,7 @@ class WeightedL1:
         """The nonzeros, and the zeros whose gradient most exceeds their weight."""
         held = beta != 0
         waiting = np.flatnonzero((excess > 0) & ~held)
-        room = max(_FIRST_SET, np.count_nonzero(held))
+        room = max(_FIRST_SET, int(np.count_nonzero(held)))
         if waiting.size > room:
             urgency = self._weights[waiting] / excess[waiting]
             waiting = waiting[np.argpartition(urgency, room)[:room]]
@@ -146,7 +146,9 @@ class WeightedL1:
         noise += np.linalg.norm(self._row_weights[1])
         unweighted = self._tol * np.linalg.norm(at.slope) * (self._weights[chosen] == 0)
         allowance: Floats = lengths * (_ROUNDING * noise + unweighted)
-        return allowance
+        # A cost can pull b off without end, and the rounding allowed must not grow with it.
+        pull = np.abs(self._linear).max()
+        return np.minimum(allowance, 1e-6 * pull) if pull else allowance
 
     def _model_minimiser(
         self, at: _Rows, block: Any, diagonal: Floats, chosen: Ints, start: Floats

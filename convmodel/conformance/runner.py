@@ -76,4 +76,4 @@ def _require_close(name: str, found: ArrayLike, expected: ArrayLike, tolerance: 
     wanted = np.asarray(expected, float)
     scale = np.abs(wanted[~np.isnan(wanted)]).max(initial=0.0) or 1.0
     if not ((np.abs(np.asarray(found) - wanted) <= tolerance * scale) | np.isnan(wanted)).all():
-        raise AssertionError(f"{name} {found}, not {expected}")
+        raise AssertionError(f"{name} {np.asarray(found)}, not {wanted}")

@@ -43,7 +43,8 @@ class Epigraphs:
         """The least values that the cones allow the variables, at x."""
         tails = self.tails(x)
         squares = np.einsum("ij,ij->i", tails, tails)
-        return self.per_unit() * (np.sqrt(squares) if self.second is None else squares)
+        values: Floats = self.per_unit() * (np.sqrt(squares) if self.second is None else squares)
+        return values
 
     def square_duals(self, cost: Floats, tails: Floats) -> Floats:
         """The RQUAD cones' duals at an optimum, given the program's cost."""

@@ -20,9 +20,10 @@ from convmodel.sparse_rows import SparseRows
 
 _ORDINARY = 256.0
 _SHARE_OF_SMALL = 0.05
+_LONG_COLUMN = 8
 _COST_WEIGHT = 0.01  # costs may change from solve to solve
 _LOOSE_WEIGHT = 1e-4
-_REWEIGHTINGS = 4
+_REWEIGHTINGS = 5
 
 
 def rescaled(program: Program, c: Floats) -> Program:
@@ -76,8 +77,10 @@ def _is_well_scaled(program: Program) -> bool:
         if sizes.max() > _ORDINARY or small > _SHARE_OF_SMALL * nonzero:
             return False
         if small and number < len(matrices):
-            mass = sums(matrices[number].columns, sizes, program.n_variables)
-            if ((mass > 0) & (mass < 1 / _ORDINARY)).any():
+            # A column of few entries can be this small by chance; one of many cannot.
+            columns = matrices[number].columns
+            mass, entries = sums(columns, sizes, 0), np.bincount(columns)
+            if ((mass > 0) & (mass < 1 / _ORDINARY) & (entries >= _LONG_COLUMN)).any():
                 return False
     return True
 
@@ -103,7 +106,7 @@ def _fit_factors(program: Program, cost: Floats) -> tuple[Floats, Floats, float]
         (-of_column, program.lower, program.lower < 0),
         (-of_column, program.upper, program.upper > 0),
     ]
-    groups = [
+    groups: list[tuple[Any, Floats, Any]] = [
         (of_row[rows.owners()] + of_column[rows.columns], rows.values, False),
         (of_row[program.A.count :], np.concatenate([np.empty(0), *g]), False),
         *sides,
@@ -121,10 +124,14 @@ def _fit_factors(program: Program, cost: Floats) -> tuple[Floats, Floats, float]
         normal = weighted @ design + 1e-9 * sparse.eye_array(solution.size)
         jacobi = sparse.diags_array(1 / normal.diagonal())
         solution, _ = cg(normal, -(weighted @ logs), solution, rtol=1e-8, maxiter=500, M=jacobi)
-        # Numbers that cannot matter lose their say: tiny coefficients, and far-away sides.
-        remaining = logs + design @ solution
-        negligible = np.maximum(np.where(loose, remaining, -remaining), 0.0)
-        weights = base / (1 + (negligible / 3) ** 4)
+        # Numbers that cannot matter lose their say: tiny coefficients, and far-away sides. One
+        # that is left large gains it, or many rounding errors could outvote one true entry.
+        size = np.where(loose, -1, 1) * (logs + design @ solution)
+        weights = (
+            base
+            * (1 + (np.maximum(size, 0) * ~loose / 6) ** 4)
+            / (1 + (np.minimum(size, 0) / 3) ** 4)
+        )
     factors = 2.0 ** (maps @ np.round(solution))
     return factors[: rows.count], factors[rows.count : -1], float(factors[-1])
 

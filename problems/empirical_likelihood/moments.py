@@ -15,7 +15,7 @@ _STEP = 6e-6  # the cube root of the machine precision suits central differences
 
 
 class Moments(ABC):
-    """`shape` is (n, m). `labels` name the moments, and `rows` the observations if they have any."""
+    """`shape` is (n, m). `labels` name the moments; `rows` name the observations, or is None."""
 
     shape: tuple[int, int]
     labels: list[Any]
@@ -68,7 +68,7 @@ class FunctionMoments(Moments):
         values = _as_matrix(first)
         if values.ndim != 2 or len(values) < 2 or not values.size:
             raise InputError(
-                f"moments must return an (n, m) array with a row per observation, got shape {values.shape}"
+                f"moments must return an (n, m) array with n > 1, got shape {values.shape}"
             )
         self.shape = (values.shape[0], values.shape[1])
         self.labels = list(getattr(first, "columns", range(self.shape[1])))

@@ -60,8 +60,9 @@ class Profile:
         if not np.isfinite(g).all():
             row, j = np.argwhere(~np.isfinite(g))[0]
             raise InputError(
-                f"moment {labels[j]!r} is {'NaN' if np.isnan(g[row, j]) else 'infinite'} in row {row} at the "
-                f"start {start}; drop incomplete rows, or start where the moments are finite"
+                f"moment {labels[j]!r} is {'NaN' if np.isnan(g[row, j]) else 'infinite'} "
+                f"in row {row} at the start {start}; drop incomplete rows, or start "
+                "where the moments are finite"
             )
         flat = np.flatnonzero(np.ptp(g, axis=0) < 100 * _NO_VARIANCE * np.abs(g[0]))
         if not flat.size:

@@ -64,7 +64,8 @@ class RelResult:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"<{type(self).__name__}: coef {np.round(self._point.beta, 4)}, loglik {self.loglik:.4f}{state}>"
+        coef = np.round(self._point.beta, 4)
+        return f"<{type(self).__name__}: coef {coef}, loglik {self.loglik:.4f}{state}>"
 
     @cached_property
     def starts(self) -> pd.DataFrame:
@@ -78,9 +79,10 @@ class RelResult:
         return pd.DataFrame({"term": self._names, "estimate": self._point.beta})
 
     def summary(self) -> Summary:
+        state = "converged" if self.converged else "NOT CONVERGED"
         description = (
-            f"Sample: {self.n_obs} observations, {self.n_moments} moments, lambda = {self.lam:.4g}\n"
-            f"Log-likelihood: {self.loglik:.4f}; {'converged' if self.converged else 'NOT CONVERGED'} on {self.backend}"
+            f"Sample: {self.n_obs} observations, {self.n_moments} moments; lam = {self.lam:.4g}\n"
+            f"Log-likelihood: {self.loglik:.4f}; {state} on {self.backend}"
         )
         return Summary.of(self._title, [description, self.tidy(), "\n".join(self._notes())])
 
@@ -112,7 +114,7 @@ class RelResult:
     def _notes(self) -> Iterator[str]:
         yield f"Binding moments ({len(self.binding)}): {some_of(self.binding) or 'none'}."
         if not self.binding:
-            yield "Equal weights meet every moment, so nearby betas do as well; lower lambda."
+            yield "Equal weights meet every moment, so nearby betas do as well; lower lam."
         maxima = self.starts["loglik"][self.starts["converged"]].round(4).nunique()
         if maxima > 1:
             yield f"The starts led to {maxima} local maxima; this is the highest."
@@ -208,5 +210,5 @@ class ElResult(RelResult):
     def _notes(self) -> Iterator[str]:
         statistic, df, p_value = self.overidentification
         if df:
-            yield f"Over-identification: LR = {statistic:.3f} on {df} degrees of freedom, p = {p_value:.3f}."
+            yield f"Over-identification: LR = {statistic:.3f}, df = {df}, p = {p_value:.3f}."
         yield "The intervals above are Wald's; conf_int() gives those of the likelihood ratio."

@@ -16,7 +16,7 @@ _START_DISTANCE = 2.0
 _MOST_AXES = 2
 _STATIONARY = 2e-3
 _TIE = 1e-7
-_STAGES = 24
+_STAGES = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Maximum:
 
 
 class Search:
-    """Maximises within `bounds` (D, 2), along `axes`: columns that span one rough standard error."""
+    """Maximises within `bounds` (D, 2), along `axes`: columns one standard error long."""
 
     def __init__(self, profile: Profile, lam: float, bounds: Floats, max_iter: int) -> None:
         self.profile, self.lam, self.bounds, self._max_iter = profile, lam, bounds, max_iter
@@ -59,7 +59,8 @@ class Search:
             return 1 / moments.deviations
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(moments.H, rowvar=False)))
         kept = values > 1e-10 * values[-1]
-        return (vectors[:, kept] / np.sqrt(values[kept])).T / moments.deviations
+        root: Floats = (vectors[:, kept] / np.sqrt(values[kept])).T / moments.deviations
+        return root
 
     def _gmm(self, start: Floats) -> Floats:
         moments, root = self.profile.moments, self._root_weights(start)

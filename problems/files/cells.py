@@ -70,20 +70,20 @@ def as_values(
     misfits = pd.concat([cells[text.index[~fits[mark]]], typed.drop(numbers.index)])
     if len(misfits):
         raise InputError(
-            f"line {misfits.index[0]}: column {name!r} holds numbers, but {misfits.iloc[0]!r} is not "
-            f"one with the decimal mark {mark!r}. Correct it, leave it empty, or set --decimal"
+            f"line {misfits.index[0]}: column {name!r} holds numbers, but {misfits.iloc[0]!r} "
+            f"is not one with the decimal mark {mark!r}. Correct it, empty it, or set --decimal"
         )
     marked = text[text.str.contains("[.,]")]
     if decimal is None and len(marked) and fits["."].all() and fits[","].all():
         found = usual()
         if found is None:
             raise InputError(
-                f"line {marked.index[0]}: {marked.iloc[0]!r} in column {name!r} is ambiguous, as the "
-                "mark may set off decimals or thousands; say which with --decimal . or --decimal ,"
+                f"line {marked.index[0]}: {marked.iloc[0]!r} in column {name!r} is ambiguous, "
+                "as the mark may set off decimals or thousands; use --decimal . or --decimal ,"
             )
         mark = found
     plain = text.str.replace(f"{_SPACERS}|[%{',' if mark == '.' else '.'}]", "", regex=True)
-    parsed = plain.str.replace(",", ".").map(float).astype(float) / np.where(
+    parsed: Any = plain.str.replace(",", ".").map(float).astype(float) / np.where(
         text.str.endswith("%"), 100, 1
     )
     values = pd.Series(np.nan, cells.index)

@@ -72,7 +72,8 @@ def _from_code_page(raw: bytes) -> Decoded:
     readings = {
         page: text for page in dict.fromkeys(ranked + pages) if (text := _reading(sample, page))
     }
-    likely = {page: text for page, text in readings.items() if _is_everyday(page, text)}
+    shares = {page: _everyday_share(page, text) for page, text in readings.items()}
+    likely = {page: readings[page] for page in shares if shares[page] >= max(0.9, *shares.values())}
     if len(set(likely.values())) == 1 and (text := _reading(raw, next(iter(likely)))):
         return Decoded(text)
     options = likely or readings
@@ -89,15 +90,15 @@ def _reading(raw: bytes, page: str) -> str | None:
         return None
 
 
-def _is_everyday(page: str, text: str) -> bool:
-    """Whether the text keeps to the characters that the page's languages commonly use."""
+def _everyday_share(page: str, text: str) -> float:
+    """The share of the characters beyond ASCII that the page's languages commonly use."""
     special = [character for character in text if not character.isascii()]
     if page in _LATIN_PAGES or page == "cp1251":
         odd_case = any(
             a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairwise(text)
         )
-        return not odd_case and all(c.isalpha() or c in _PUNCTUATION for c in special)
+        return float(not odd_case and all(c.isalpha() or c in _PUNCTUATION for c in special))
     # Each double-byte page has a block of its most frequent characters.
     core, first, last = _CORE_BLOCKS[page]
     common = sum(first <= c.encode(core, "ignore")[:1] <= last for c in special)
-    return common >= 0.9 * len(special)
+    return common / max(len(special), 1)

@@ -108,7 +108,7 @@ def _reading(kind: str) -> Iterator[None]:
             yield
     except ImportError as error:
         raise InputError(
-            f"{kind} files need the 'io' extra (openpyxl, xlrd, pyarrow): {str(error).splitlines()[0]}"
+            f"{kind} files need the 'io' extra: {str(error).splitlines()[0]}"
         ) from None
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(f"the file cannot be read as {kind}: {error}") from None

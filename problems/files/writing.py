@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -44,7 +45,8 @@ def write_all(contents: Mapping[Path, bytes]) -> None:
         raise InputError(f"cannot write the results: {error}") from None
     finally:
         for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+            with suppress(OSError):
+                draft.unlink()
 
 
 def as_workbook(table: pd.DataFrame) -> bytes:

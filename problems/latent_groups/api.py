@@ -175,7 +175,7 @@ def _options(arguments: dict[str, Any]) -> Options:
             for name in ("instruments", "exposure", "cluster")
         },
     }
-    values = arguments | derived
+    values: dict[str, Any] = arguments | derived
     return Options(**{name: values[name] for name in Options.__dataclass_fields__})
 
 

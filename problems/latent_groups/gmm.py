@@ -13,7 +13,7 @@ from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints
 
 from ..inference import chi_square_test
-from ..linear_algebra import block_diagonal, pseudo_inverse, times
+from ..linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
 from ..panel.covariance import Linearisation, in_own_group, score_covariance
 from ..panel.data import Panel
 from ..panel.segments import Segments, group_totals
@@ -31,7 +31,7 @@ class DifferenceGMM(QuadraticModel):
         sample = replace(panel, columns=panel.columns - panel.columns[:, earlier])
         sample = sample.without_rows(earlier < 0, "no previous period to difference against")
         assert sample.Z is not None
-        sample = sample.without_rows(np.isnan(sample.Z).any(axis=0), "missing instruments")
+        sample = sample.without_rows(in_any_column(np.isnan(sample.Z).T), "missing instruments")
         in_sample = np.isin(panel.rows, sample.rows)
         unused = ~np.logical_or.reduceat(in_sample, panel.segments.starts)
         return panel.without_units(unused, "no usable difference"), sample
@@ -53,7 +53,7 @@ class DifferenceGMM(QuadraticModel):
         moments = (
             self._ZW / np.sqrt(segments.lengths)[:, None, None] if identity else self._projected
         )
-        self.factors = np.linalg.qr(moments, mode="r")[:, :p]
+        self.factors = np.asarray(np.linalg.qr(moments, mode="r"))[:, :p]
 
         self._require_identified(solve_normal(self._WW.sum(axis=0)).identified, COLLINEAR)
         ZW = self._ZW.sum(axis=0)
@@ -110,7 +110,7 @@ class DifferenceGMM(QuadraticModel):
         moments = Linearisation(self._own_instruments(groups, K), self._residuals(groups, coef))
         S = score_covariance(self.panel, groups, moments, options.vcov, options.hac_lags)
         inverse, regular = pseudo_inverse(np.einsum("kikj->kij", S.reshape(K, m, K, m)))
-        return inverse, regular.all(axis=1)
+        return inverse, ~in_any_column(~regular)
 
     def _own_instruments(self, groups: Ints, K: int) -> Any:
         return in_own_group(self._Z, groups.repeat(self.segments.lengths), K)

@@ -97,7 +97,8 @@ class Iteration:
 
 def _distances(copy: Floats, centre: Floats) -> Floats:
     gaps = copy - centre[:, None]
-    return np.sqrt(np.add.reduce(gaps * gaps))
+    lengths: Floats = np.sqrt(np.add.reduce(gaps * gaps))
+    return lengths
 
 
 def _settled(new: Floats, old: Floats, tol: float, *, averaged: bool = False) -> bool:

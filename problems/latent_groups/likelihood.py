@@ -9,7 +9,7 @@ from convmodel import Expression, InputError, Model, Variable
 from convmodel.arrays import Bools, Floats, Ints
 
 from ..families import FAMILIES, POISSON
-from ..linear_algebra import block_diagonal, pseudo_inverse
+from ..linear_algebra import block_diagonal, in_any_column, pseudo_inverse
 from ..panel.covariance import Linearisation, in_own_group
 from ..panel.data import Panel
 from ..panel.fixed_effects import LikelihoodSample, is_informative
@@ -65,8 +65,8 @@ class ProfileLikelihood(PanelModel):
         model.subject_to((sample.X.T * slopes[unit]).sum(axis=1) + intercepts[unit] == v)
         # v is the index less its base, and so near zero whatever the level of the outcome.
         if self._is_poisson:
-            return np.exp(sample.base) @ model.exp(v) - sample.y @ v
-        return model.softplus(v + sample.base).sum() - sample.y @ v
+            return model.exp(v) @ np.exp(sample.base) - v @ sample.y
+        return model.softplus(v + sample.base).sum() - v @ sample.y
 
     @cached_property
     def _unit_slopes(self) -> Floats:
@@ -80,7 +80,7 @@ class ProfileLikelihood(PanelModel):
 
     def weak_units(self) -> tuple[Bools, str]:
         identified = self._sample.maximise(np.arange(self.n_units), self._pooled)[1]
-        return ~identified.all(axis=1), "separation or collinear regressors"
+        return in_any_column(~identified), "separation or collinear regressors"
 
     @cached_property
     def _halves(self) -> list[LikelihoodSample]:

@@ -88,7 +88,7 @@ def _positions(what: str, known: Any, labels: Any, size: int, excused: list[Any]
     wanted = pd.Index(labels).astype(object)
     if len(wanted) != size:
         raise InputError(f"predict needs a {what} for each of the {size} rows")
-    positions = pd.Index(known).astype(object).get_indexer(wanted)
+    positions: Ints = pd.Index(known).astype(object).get_indexer(wanted)
     unknown = wanted[(positions < 0) & wanted.notna() & ~wanted.isin(excused)].unique()
     if len(unknown):
         raise InputError(

@@ -26,7 +26,7 @@ def not_converged(fit: Fit) -> str:
 
 def fit_warnings(fit: Fit, names: list[Any]) -> Iterator[str]:
     if len(fit.coef) < fit.K:
-        yield f"{fit.K - len(fit.coef)} of the {fit.K} groups came out empty; the result has the rest"
+        yield f"{fit.K - len(fit.coef)} of the {fit.K} groups came out empty and are left out"
     for group in np.flatnonzero(~fit.identified.all(axis=1)):
         terms = [name for name, ok in zip(names, fit.identified[group], strict=True) if not ok]
         yield (

@@ -140,7 +140,9 @@ class ClassoResult:
         if data is None:
             return self._source.labelled(self._fitted, self._levels.rows, "prediction")
         index = new_index(self._levels, self._effects, self._source, data, unit, time, exposure)
-        return pd.Series(self._model.mean(index.to_numpy()), index.index, name="prediction")
+        return pd.Series(
+            self._model.mean(index.to_numpy(np.float64)), index.index, name="prediction"
+        )
 
     def with_groups(self, n_groups: int, c: float | None = None) -> "ClassoResult":
         """The result for another K of the grid, at its best c or a given one, with no refit."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from convmodel.arrays import Bools, Floats, Ints
 
+from ..linear_algebra import in_any_column
 from ..panel.covariance import covariance
 from ..parallel import in_batches
 from .iteration import Iteration, Penalised
@@ -85,7 +86,7 @@ def _post_lasso(model: PanelModel, penalised: Penalised, c: float, backend: str)
     corrected = np.zeros(len(coef), bool)
     if model.options.bias_correction == "jackknife":
         early, late = model.refit(groups, 0), model.refit(groups, 1)
-        corrected = (early.identified & late.identified | ~identified).all(axis=1)
+        corrected = ~in_any_column(identified & ~(early.identified & late.identified))
         coef = np.where(corrected[:, None], 2 * coef - (early.coef + late.coef) / 2, coef)
     ic = model.fit_term(groups, coef) + K * model.penalty_per_group()
 

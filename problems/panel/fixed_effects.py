@@ -1,6 +1,6 @@
 """Maximum likelihood with free unit intercepts and slopes shared within groups."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from .segments import Segments, group_totals
 _MOST_STEPS = 100
 
 
-class Profile(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Profile:
     """At some unit slopes, with the best intercepts: those, the index, and each unit's loss."""
 
     intercepts: Floats
@@ -97,10 +98,8 @@ class LikelihoodSample:
         prior = np.zeros((start.size,) * 2) if prior is None else prior
 
         def objective(coef: Floats, at: Profile) -> Floats:
-            return (
-                group_totals(at.losses, groups)
-                + np.vecdot(coef - start, (coef - start) @ prior) / 2
-            )
+            pull: Floats = np.vecdot(coef - start, (coef - start) @ prior) / 2
+            return group_totals(at.losses, groups) + pull
 
         at, sizes = self.profile(coef[groups]), None
         for _ in range(_MOST_STEPS):

@@ -13,6 +13,7 @@ import pandas as pd
 from formulaic import Formula, ModelSpec, model_matrix
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
+from formulaic.transforms import stateful_transform
 
 from convmodel import InputError
 from convmodel.arrays import Floats
@@ -38,9 +39,7 @@ class Design:
         """The columns on new data, with NaN in incomplete rows."""
         used = _used_columns(self.spec.formula, frame)
         with _formula_errors():
-            matrix = self.spec.get_model_matrix(
-                used, context=_panel_functions(keys) if keys else {}
-            )
+            matrix = self.spec.get_model_matrix(used, context=_functions(keys))
         return _on_all_rows(matrix, self.names, len(frame))
 
 
@@ -53,19 +52,19 @@ def parse(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
             f"formula must look like 'y ~ x1 + x2', got {formula!r}. Unit effects are always "
             "included; period effects and instruments have options of their own"
         )
-    return left, right
+    return left, _with_intercept(right)
 
 
 def parse_instruments(instruments: str) -> SimpleFormula:
     parsed = _parsed("instruments", instruments)
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"instruments must look like 'z1 + lag(y, 2)', got {instruments!r}")
-    return parsed
+    return _with_intercept(parsed)
 
 
 def materialise(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[Floats, Design]:
     """The columns of one side, without an intercept, with NaN in incomplete rows."""
-    used, functions = _used_columns(side, frame), _panel_functions(keys)
+    used, functions = _used_columns(side, frame), _functions(keys)
     for name in used.columns[used.isna().all()]:
         raise InputError(f"{name!r} is missing in every row")
     with _formula_errors():
@@ -104,9 +103,12 @@ def _parsed(name: str, text: object) -> Any:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"{name} must be a string such as 'y ~ x1 + x2', got {text!r}")
     with _formula_errors():
-        Formula(text)
-        # With an intercept, a categorical loses one level, as the unit effects require.
-        return Formula(f"{text} + 1", _ordering="none")
+        return Formula(text, _ordering="none")
+
+
+def _with_intercept(side: SimpleFormula) -> SimpleFormula:
+    """With an intercept first, a categorical loses one level, as the unit effects require."""
+    return SimpleFormula([*Formula("1"), *(term for term in side if term != "1")], _ordering="none")
 
 
 @contextmanager
@@ -154,8 +156,9 @@ def _column_names(side: Any, frame: pd.DataFrame) -> set[str]:
     return names
 
 
-def _panel_functions(keys: Keys) -> dict[str, Any]:
+def _functions(keys: Keys | None) -> dict[str, Any]:
     def lag(values: Any, k: int = 1) -> Any:
+        assert keys is not None
         whole_number("the k of lag and diff", k, -(10**9), 10**9)
         earlier = keys.earlier_rows(k, "lag or diff")
         if (earlier < 0).all():
@@ -169,7 +172,20 @@ def _panel_functions(keys: Keys) -> dict[str, Any]:
         floats = pd.Series(numbers("the argument of diff", pd.Series(values)))
         return floats - lag(floats, k)
 
-    return {"lag": lag, "diff": diff}
+    return {"lag": lag, "diff": diff, "center": _center, "scale": _scale}
+
+
+# formulaic's own versions turn a whole column into NaN if one value is missing.
+@stateful_transform  # type: ignore[untyped-decorator]
+def _center(values: Any, _state: Any = None) -> Any:
+    return values - _state.setdefault("mean", np.nanmean(values))
+
+
+@stateful_transform  # type: ignore[untyped-decorator]
+def _scale(values: Any, _state: Any = None) -> Any:
+    return _center(values, _state=_state) / _state.setdefault(
+        "deviation", np.nanstd(values, ddof=1)
+    )
 
 
 def _require_few_columns(

@@ -40,7 +40,7 @@ def time_steps(labels: Any) -> Ints | None:
             return by_order
         return by_value
     if isinstance(index, pd.PeriodIndex | pd.TimedeltaIndex):
-        return _in_steps(index.array.view("i8"))  # type: ignore[arg-type]
+        return _in_steps(index.array.view("i8"))
     if isinstance(index, pd.DatetimeIndex) or index.inferred_type in ("date", "datetime"):
         return _date_steps(pd.DatetimeIndex(index))
     as_numbers = pd.to_numeric(pd.Series(index), errors="coerce")

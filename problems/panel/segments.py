@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints, sums
 
 # A column with less than this share of its sum of squares left depends on the earlier ones.
 _DEPENDENT = 1e-20
@@ -82,5 +82,5 @@ class Segments:
 def group_totals(per_unit: Floats, groups: Ints) -> Floats:
     """Sum the first axis within groups."""
     flat = per_unit.reshape(len(groups), -1)
-    totals = np.stack([np.bincount(groups, column) for column in flat.T], axis=1)
+    totals = np.stack([sums(groups, column, 0) for column in flat.T], axis=1)
     return totals.reshape(-1, *per_unit.shape[1:])

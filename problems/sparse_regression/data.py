@@ -1,7 +1,7 @@
 """Checked regression data. A sparse X stays sparse."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ def read_matrix(X: Any) -> tuple[Any, list[Any] | None]:
     """Finite values, dense or CSR, and the labels of a frame."""
     names = list(X.columns) if hasattr(X, "columns") else None
     if isinstance(X, pd.DataFrame) and {getattr(t, "fill_value", None) for t in X.dtypes} == {0}:
-        X = X.sparse.to_coo()
+        X = cast(Any, X).sparse.to_coo()
     values = matrix("X", X) if sparse.issparse(X) else numbers("X", X)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not min(values.shape):

@@ -1,0 +1,151 @@
+"""Files as people save them: the clean file's table, or a message with the option to set."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import convmodel as cm
+from convmodel.problems import read_table
+
+CLEAN = pd.DataFrame(
+    {
+        "id": ["NA", "007", "Côte d'Ivoire", "Korea, Rep."],
+        "t": [2001, 2002, 2003, 2004],
+        "y": [1234.5, -0.25, np.nan, 1234567.0],
+    }
+)
+TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_content(content, **options):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, "id", **options)
+
+    return from_content
+
+
+def spelled(*numbers, delimiter=";"):
+    rows = zip(CLEAN["id"], CLEAN["t"], numbers, strict=True)
+    return "\n".join(delimiter.join(map(str, row)) for row in [CLEAN.columns, *rows])
+
+
+def assert_clean(frame):
+    pd.testing.assert_frame_equal(frame, CLEAN, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            TEXT.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        ),
+        gzip.compress(TEXT.encode()),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("\n", "\n\n,,\n"),
+        TEXT.replace("id,t,y", " id , t ,y "),
+        f"Panel of countries, 2001 to 2004\nSource:,World Bank,\n\n{TEXT}\nLast updated in May,,\n",
+        "sep=;\n" + spelled("1234,5", "-0,25", "", "1234567"),
+        spelled("1.234,5", "-0,25", "..", "1.234.567"),
+        spelled("1,234.50", "\u22120.25", ".", "1,234,567", delimiter="\t"),
+        spelled("1\u00a0234,5", "(0,25)", "NA", "1 234 567", delimiter="|"),
+        spelled("$1'234.5", "-25%", "#N/A", "1.234567E+06"),
+    ],
+)
+def test_text_files_equal_the_clean_one(read, content):
+    assert_clean(read(content))
+
+
+@pytest.mark.parametrize(
+    ("names", "page"),
+    [
+        (["北京", "内蒙古", "黑龙江", "浙江"], "gbk"),
+        (["臺北", "高雄", "新竹", "花蓮"], "big5"),
+        (["Москва", "Казань", "Омск", "Уфа"], "cp1251"),
+    ],
+)
+def test_other_scripts_code_pages(read, names, page):
+    assert list(read(CLEAN.assign(id=names).to_csv(index=False).encode(page))["id"]) == names
+
+
+def test_a_code_page_in_doubt_matters_only_in_columns_that_are_used(read):
+    content = CLEAN.assign(note="São Tomé").to_csv(index=False).encode("cp1252")
+    with pytest.raises(cm.InputError, match=r"--encoding.*cp1252"):
+        read(content)
+    assert read(content, encoding="cp1252")["note"][0] == "São Tomé"
+    plain = content.replace("ô".encode("cp1252"), b"o")
+    assert read(plain, use=lambda name: name == "y")["y"][0] == 1234.5
+
+
+def test_a_mark_that_reads_two_ways_takes_an_option_or_the_files_habit(read):
+    content = spelled("1,234", "2,500", "17", "3,000")
+    with pytest.raises(
+        cm.InputError, match=r"line 2: '1,234' in column 'y' is ambiguous.*--decimal"
+    ):
+        read(content)
+    assert [read(content, decimal=mark)["y"][0] for mark in ".,"] == [1234, 1.234]
+    assert read(content.replace("2001", "2001,25"))["y"][0] == 1.234
+
+
+def test_labels_that_differ_only_in_typography_are_one(read):
+    assert read(TEXT + "Co\u0302te\u00a0d\u2019Ivoire,2005,1\n")["id"].nunique() == 4
+
+
+def test_na_is_missing_among_numeric_ids(read):
+    assert read("id,y\n1,2\nNA,3\n10,4\n")["id"].tolist() == [1, pd.NA, 10]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT.replace("-0.25", "about 3"), "line 3: column 'y'.*'about 3'"),
+        (TEXT.replace("-0.25", "-0,25"), "line 3 has 4 cells"),
+        (TEXT.replace(",2002", ""), "line 3 has 2 cells"),
+        (TEXT + '"open,1,2\n' + "a,1,2\n" * 50, "line 6.*quotation"),
+        ("id,t,y\n", "no rows"),
+        ("", "no rows"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
+        (b"PK\x03\x04 cut short", "cannot be read as Excel"),
+        (b"PAR1 cut short", "cannot be read as Parquet"),
+        (b"<stata_dta> cut short", "cannot be read as Stata"),
+    ],
+)
+def test_faults_are_named(read, content, message):
+    with pytest.raises(cm.InputError, match=message):
+        read(content)
+
+
+def test_excel_with_a_title_notes_and_several_sheets(tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Notes": ["a", "b"]}).to_excel(book, sheet_name="about")
+        CLEAN.assign(y=[1234.5, "-0.25", "..", 1234567]).to_excel(
+            book, sheet_name="data", startrow=3, startcol=1, index=False
+        )
+        book.sheets["data"]["A1"] = "A title"
+    assert_clean(read_table(path, "id")[list(CLEAN)])
+    with pd.ExcelWriter(path, mode="a") as book:
+        CLEAN.to_excel(book, sheet_name="more", index=False)
+    with pytest.raises(cm.InputError, match=r"\['data', 'more'\] with --sheet"):
+        read_table(path, "id")
+    assert_clean(read_table(path, "id", sheet="more"))
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_value_labels_name_units_but_leave_regressors_numbers(tmp_path, version):
+    path = tmp_path / "data.dta"
+    CLEAN.astype({"id": "category"}).to_stata(
+        path, write_index=False, version=version, value_labels={"t": {2001: "first"}}
+    )
+    assert_clean(read_table(path, "id").astype({"id": str}))
+
+
+def test_parquet(tmp_path):
+    CLEAN.rename(columns={"y": " y "}).to_parquet(tmp_path / "data.parquet")
+    assert_clean(read_table(tmp_path / "data.parquet", "id"))
