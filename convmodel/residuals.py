@@ -110,4 +110,5 @@ def _outside(block: ConeBlock, points: Floats) -> Floats:
         raise_second = (rest / first**power) ** (1 / (1 - power)) - second
         shrink_rest = rest - first**power * second ** (1 - power)
         violation = np.fmin(shrink_rest, np.fmin(raise_first, raise_second))
-    return np.maximum(violation, -points[:, :2].min(axis=1), out=violation)
+    outside: Floats = np.maximum(violation, -points[:, :2].min(axis=1))
+    return outside

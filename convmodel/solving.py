@@ -144,7 +144,7 @@ class CompiledProblem:
             except UnsupportedProblem as error:
                 notes.append(str(error))
                 continue
-            if not self._failed_numerically(solution.status):
+            if solution.status is Status.OPTIMAL or not self._failed_numerically(solution.status):
                 return replace(solution, fallbacks=tuple(notes)) if notes else solution
             failures.append(solution)
             notes.append(f"{attempt.name} ended {solution.status} ({solution.solver_status})")

@@ -95,8 +95,10 @@ def common_index(**arguments: Any) -> "pd.Index[Any] | None":
 
 def require_point(solution: Solution, what: str) -> None:
     """Raise unless the solver ended at a point that is at least nearly optimal or on its way."""
+    if solution.status is Status.OPTIMAL:
+        return
     usable = solution.status in (Status.INACCURATE, Status.LIMIT) and np.isfinite(solution.x).all()
-    if solution.status is not Status.OPTIMAL and not usable:
+    if not usable:
         raise SolverError(
             f"{what} ended '{solution.status}' on {solution.backend} ({solution.solver_status}); "
             "try another backend"

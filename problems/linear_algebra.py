@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from convmodel.arrays import Bools, Floats, Matrix
+from convmodel.arrays import Bools, Floats, Matrix, every
 
 # On a matrix with a unit diagonal, below this an eigenvalue is rounding error.
 _SINGULAR = 1e-12
@@ -15,11 +15,13 @@ def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Fl
     Also says which coordinates a system in each matrix identifies. `diagonal` gives the columns'
     sizes, when subtraction may have left only rounding error on the matrix's own diagonal.
     """
-    sizes = np.sqrt(np.abs(np.einsum("...jj->...j", matrices) if diagonal is None else diagonal))
+    sizes = np.sqrt(np.abs(matrices.diagonal(0, -2, -1) if diagonal is None else diagonal))
     sizes[sizes == 0] = 1.0
     outer = sizes[..., :, None] * sizes[..., None, :]
     values, vectors = np.linalg.eigh(matrices / outer)
     regular = values > _SINGULAR
+    if every(regular):
+        return (vectors / values[..., None, :]) @ vectors.mT / outer, regular
     reciprocal = np.divide(1.0, values, out=np.zeros(values.shape), where=regular)
     inverse = (vectors * reciprocal[..., None, :]) @ vectors.mT / outer
     return inverse, (vectors**2 * ~regular[..., None, :]).sum(axis=-1) < 1e-8

@@ -27,13 +27,14 @@ class DifferenceGMM(QuadraticModel):
 
     @classmethod
     def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
-        earlier = panel.rows_before(1, "GMM")
-        sample = replace(panel, columns=panel.columns - panel.columns[:, earlier])
-        sample = sample.without_rows(earlier < 0, "no previous period to difference against")
-        assert sample.Z is not None
-        sample = sample.without_rows(in_any_column(np.isnan(sample.Z).T), "missing instruments")
-        in_sample = np.isin(panel.rows, sample.rows)
-        unused = ~np.logical_or.reduceat(in_sample, panel.segments.starts)
+        assert panel.Z is not None
+        follows, lacking = panel.follows_previous_row("GMM"), np.isnan(panel.Z.sum(axis=0))
+        changes = panel.columns.copy()
+        changes[:, 1:] -= panel.columns[:, :-1]
+        sample = replace(panel, columns=changes)
+        sample = sample.without_rows(~follows, "no previous period to difference against")
+        sample = sample.without_rows(lacking[follows], "missing instruments")
+        unused = ~np.logical_or.reduceat(follows & ~lacking, panel.segments.starts)
         return panel.without_units(unused, "no usable difference"), sample
 
     def __init__(self, panel: Panel, options: Options) -> None:
@@ -43,30 +44,36 @@ class DifferenceGMM(QuadraticModel):
         self.coef_units = scale[-1] / scale[:-1]
         columns = self._columns = panel.columns / scale[:, None]
         self.variance = float(columns[-1].var(ddof=1))
-        Z = self._Z = self._independent_instruments()
-        self._ZZ, self._ZW = segments.cross_products(Z, Z), segments.cross_products(Z, columns)
-        self._WW = segments.cross_products(columns, columns)
-        self._projected = segments.triangular_factors(np.vstack([Z, columns]))[
-            :, : len(Z), len(Z) :
-        ]
-        identity = options.weighting == "identity"
-        moments = (
-            self._ZW / np.sqrt(segments.lengths)[:, None, None] if identity else self._projected
-        )
-        self.factors = np.asarray(np.linalg.qr(moments, mode="r"))[:, :p]
+        self._Z = self._independent_instruments()
+        m, basis = len(self._Z), np.concatenate([self._Z, columns])
+        R = segments.triangular_factors(basis)
+        gram, self._projected, self._basis = R.mT @ R, R[:, :m, m:], basis[:m]
+        self._ZZ, self._ZW, self._WW = gram[:, :m, :m], gram[:, :m, m:], gram[:, m:, m:]
+        moments = self._projected
+        if options.weighting == "identity":
+            moments = self._ZW / np.sqrt(segments.lengths)[:, None, None]
+        by_moment = Segments(np.full(self.n_units, m))
+        self.factors = by_moment.triangular_factors(moments.reshape(-1, p + 1).T.copy())[:, :p]
+        self._pooled = self._identified_pooled_slopes(gram.sum(axis=0), m)
 
-        self._require_identified(solve_normal(self._WW.sum(axis=0)).identified, COLLINEAR)
-        ZW = self._ZW.sum(axis=0)
-        explained = ZW.T @ pseudo_inverse(self._ZZ.sum(axis=0))[0] @ ZW
-        identified = pseudo_inverse(explained[:p, :p], np.diag(self._WW.sum(axis=0))[:p])[1]
-        self._require_identified(identified, "the instruments do not move them apart")
-        self._pooled = solve_normal(explained).coef
+    def _identified_pooled_slopes(self, gram: Floats, m: int) -> Floats:
+        ZX, XX = gram[:m, m:-1], gram[m:-1, m:-1]
+        fitted = pseudo_inverse(gram[:m, :m])[0] @ ZX
+        inverse, identified = pseudo_inverse(ZX.T @ fitted, XX.diagonal())
+        if not identified.all():
+            self._require_identified(pseudo_inverse(XX)[1], COLLINEAR)
+            self._require_identified(identified, "the instruments do not move them apart")
+        pooled: Floats = inverse @ fitted.T @ gram[:m, -1]
+        return pooled
 
     def _independent_instruments(self) -> Floats:
         Z, names = self.panel.Z, self.panel.instrument_names
         assert Z is not None
-        whole = Segments(np.array([Z.shape[1]]))
-        kept = np.diag(whole.triangular_factors(Z.copy())[0]) > 0
+        gram, kept = Z @ Z.T, np.ones(len(Z), bool)
+        if not pseudo_inverse(gram)[1].all():
+            for j in range(len(Z)):
+                so_far = np.flatnonzero(kept[: j + 1])
+                kept[j] = pseudo_inverse(gram[np.ix_(so_far, so_far)])[1].all()
         redundant = ", ".join(repr(name) for name, ok in zip(names, kept, strict=True) if not ok)
         if redundant:
             self.notes = (f"Instruments left out, as they repeat the others: {redundant}.",)
@@ -138,12 +145,13 @@ class DifferenceGMM(QuadraticModel):
     @cached_property
     def _moment_persistence(self) -> float:
         """Differenced errors are MA(1), which can raise the moments' variance by this factor."""
-        segments, basis = self.segments, self._Z.copy()
-        segments.triangular_factors(basis)
-        scores = basis * segments.index(self._columns, with_outcome(self.unit_slopes()))
-        earlier = self.panel.rows_before(1, "GMM")
-        products = segments.sum((scores * scores[:, earlier]).sum(axis=0) * (earlier >= 0))
-        correlation = products / (segments.sum((scores**2).sum(axis=0)) + 1e-300)
+        segments, basis = self.segments, self._basis
+        errors = segments.index(self._columns, with_outcome(self.unit_slopes))
+        lagged = np.zeros(errors.size)
+        lagged[1:] = np.einsum("ji,ji->i", basis[:, 1:], basis[:, :-1]) * errors[1:] * errors[:-1]
+        products = segments.sum(lagged * self.panel.follows_previous_row("GMM"))
+        squares = segments.inner(np.einsum("ji,ji->i", basis, basis), errors**2)
+        correlation = products / (squares + 1e-300)
         return max(1 + 2 * float(correlation.mean()), 1.0)
 
     def linearise(self, groups: Ints, coef: Floats) -> Linearisation:

@@ -55,10 +55,13 @@ class Penalised:
 class Iteration:
     """Compiles the sub-step once, for any number of runs."""
 
-    def __init__(self, panel_model: PanelModel, unit_slopes: Floats) -> None:
+    def __init__(self, panel_model: PanelModel) -> None:
         self._model, self._step = panel_model, substep_problem(panel_model)
         # Copies are held as (p, n), which NumPy handles much faster than (n, p).
-        self._first_copy, self._slope_places = unit_slopes.T.copy(), self._step.slopes.T.copy()
+        self._first_copy, self._slope_places = (
+            panel_model.unit_slopes.T.copy(),
+            self._step.slopes.T.copy(),
+        )
         self._compiled = cm.compile(self._step.problem, panel_model.options.backend)
         self.backend = self._compiled.backend
 
@@ -97,7 +100,7 @@ class Iteration:
 
 def _distances(copy: Floats, centre: Floats) -> Floats:
     gaps = copy - centre[:, None]
-    lengths: Floats = np.sqrt(np.add.reduce(gaps * gaps))
+    lengths: Floats = np.sqrt(np.einsum("ji,ji->i", gaps, gaps))
     return lengths
 
 

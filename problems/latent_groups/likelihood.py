@@ -69,14 +69,11 @@ class ProfileLikelihood(PanelModel):
         return model.softplus(v + sample.base).sum() - v @ sample.y
 
     @cached_property
-    def _unit_slopes(self) -> Floats:
+    def unit_slopes(self) -> Floats:
         sample = self._sample
         pooled = sample.profile(np.tile(self._pooled, (self.n_units, 1)))
         per_row = sample.derivatives(pooled.index)[2].sum(axis=0) / self.segments.n_rows
         return sample.maximise(np.arange(self.n_units), self._pooled, _PRIOR_ROWS * per_row)[0]
-
-    def unit_slopes(self) -> Floats:
-        return self._unit_slopes
 
     def weak_units(self) -> tuple[Bools, str]:
         identified = self._sample.maximise(np.arange(self.n_units), self._pooled)[1]
@@ -120,7 +117,7 @@ class ProfileLikelihood(PanelModel):
         """Overdispersed counts inflate every change in the likelihood by this factor."""
         if not self._is_poisson:
             return 1.0
-        mean = np.exp(self._sample.profile(self._unit_slopes).index) + 1e-300
+        mean = np.exp(self._sample.profile(self.unit_slopes).index) + 1e-300
         freedom = np.maximum(self.segments.lengths - 1 - self.n_slopes, 0).sum()
         return max(float(((self._sample.y - mean) ** 2 / mean).sum() / max(freedom, 1)), 1.0)
 

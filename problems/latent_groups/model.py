@@ -65,6 +65,7 @@ class PanelModel(ABC):
     def loss(self, model: Model, slopes: Variable) -> Expression:
         """The loss of the unit slopes (n, p)."""
 
+    @cached_property
     @abstractmethod
     def unit_slopes(self) -> Floats:
         """Each unit's own estimate, always finite."""

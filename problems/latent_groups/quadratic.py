@@ -1,11 +1,13 @@
 """The loss that least squares and GMM share: `sum_i |R_i b_i - z_i|^2`."""
 
+from functools import cached_property
+
 import numpy as np
 
 from convmodel import Expression, Model, Variable
 from convmodel.arrays import Bools, Floats
 
-from ..linear_algebra import pseudo_inverse, times
+from ..linear_algebra import in_any_column, pseudo_inverse, times
 from ..panel.data import Panel
 from .model import Estimate, PanelModel
 
@@ -21,9 +23,9 @@ class QuadraticModel(PanelModel):
 
     def singular_units(self) -> Bools:
         R = self.factors[..., :-1]
-        singular: Bools = (np.einsum("ijj->ij", R) ** 2 <= 1e-12 * (R**2).sum(axis=1)).any(axis=1)
-        return singular
+        return in_any_column(R.diagonal(0, 1, 2) ** 2 <= 1e-12 * np.einsum("ikj,ikj->ij", R, R))
 
+    @cached_property
     def unit_slopes(self) -> Floats:
         R, z = self.factors[..., :-1], self.factors[..., -1]
         slopes, singular = z.copy(), self.singular_units()

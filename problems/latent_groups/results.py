@@ -87,7 +87,7 @@ class ClassoResult:
     @cached_property
     def unit_coef(self) -> pd.DataFrame:
         """Each unit's own slopes, at which the iteration started."""
-        slopes = self._model.unit_slopes() * self._model.coef_units
+        slopes = self._model.unit_slopes * self._model.coef_units
         return pd.DataFrame(slopes, self._unit_index, self.coef.columns)
 
     @cached_property
@@ -140,9 +140,7 @@ class ClassoResult:
         if data is None:
             return self._source.labelled(self._fitted, self._levels.rows, "prediction")
         index = new_index(self._levels, self._effects, self._source, data, unit, time, exposure)
-        return pd.Series(
-            self._model.mean(index.to_numpy(np.float64)), index.index, name="prediction"
-        )
+        return pd.Series(self._model.mean(np.asarray(index)), index.index, name="prediction")
 
     def with_groups(self, n_groups: int, c: float | None = None) -> "ClassoResult":
         """The result for another K of the grid, at its best c or a given one, with no refit."""

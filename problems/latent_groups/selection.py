@@ -61,12 +61,11 @@ def slope_covariance(model: PanelModel, fit: Fit) -> tuple[Floats, Floats]:
 
 
 def fit_cells(model: PanelModel, cells: Sequence[tuple[int, float]]) -> Iterator[Fit]:
-    unit_slopes = model.unit_slopes()
-    iteration = Iteration(model, unit_slopes)
+    iteration = Iteration(model)
     starts: dict[int, list[Floats]] = {}
     for K, c in cells:
         if K not in starts:
-            starts[K] = first_centres(model, unit_slopes, K)
+            starts[K] = first_centres(model, K)
         fits = [_post_lasso(model, iteration.run(c, s), c, iteration.backend) for s in starts[K]]
         yield best([fit for fit in fits if fit.converged] or fits)
 

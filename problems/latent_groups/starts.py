@@ -9,13 +9,13 @@ from convmodel.arrays import Floats
 from .model import PanelModel
 
 
-def first_centres(model: PanelModel, unit_slopes: Floats, K: int) -> list[Floats]:
+def first_centres(model: PanelModel, K: int) -> list[Floats]:
     """Zeros, and for `start="auto"` also k-means centres of the unit slopes from two seeds."""
     starts = [np.zeros((K, model.n_slopes))]
     if model.options.start == "zero" or K == 1:
         return starts
-    reliable = np.delete(unit_slopes, list(model.weaknesses), axis=0)
-    points = reliable if len(reliable) >= 2 * K else unit_slopes
+    reliable = np.delete(model.unit_slopes, list(model.weaknesses), axis=0)
+    points = reliable if len(reliable) >= 2 * K else model.unit_slopes
     # A few wild estimates would each take a centre for themselves.
     low, high = np.quantile(points, [0.1, 0.9], axis=0)
     points = np.clip(points, 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)

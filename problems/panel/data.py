@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints, all_finite, some
 
 from .keys import Keys, Periods, codes_of, rows_before
 from .segments import Segments
@@ -69,9 +69,17 @@ class Panel:
         steps = self.periods.require_steps(user)
         return rows_before(self.segments.owners(), self.period, steps, lag)
 
+    def follows_previous_row(self, user: str) -> Bools:
+        """Whether the row before is the same unit's, one period earlier."""
+        steps = self.periods.require_steps(user).take(self.period)
+        follows = np.empty(steps.size, bool)
+        np.equal(steps[1:] - steps[:-1], 1, out=follows[1:])
+        follows[self.segments.starts] = False
+        return follows
+
     def take(self, rows: Ints) -> "Panel":
-        """These rows, which must be in order. Units left with none disappear."""
-        lengths = np.bincount(self.segments.owners()[rows], minlength=self.segments.count)
+        """These rows, in order and perhaps repeated. Units left with none disappear."""
+        lengths = _run_lengths(rows, np.append(self.segments.starts, self.segments.n_rows))
         per_row = {
             name: values.take(rows, axis=-1)
             for name in ("columns", "period", "rows", "Z", "offset", "cluster")
@@ -84,7 +92,7 @@ class Panel:
 
     def without_rows(self, unwanted: Bools, reason: str) -> "Panel":
         """Leave rows out and record it, with the units that this empties."""
-        if not unwanted.any():
+        if not some(unwanted):
             return self
         if unwanted.all():
             raise InputError(f"no rows are left after leaving out those with {reason}")
@@ -97,7 +105,7 @@ class Panel:
         )
 
     def without_units(self, unwanted: Bools, reason: str) -> "Panel":
-        if not unwanted.any():
+        if not some(unwanted):
             return self
         return self.without_rows(unwanted.repeat(self.segments.lengths), reason)
 
@@ -108,10 +116,10 @@ def make_panel(variables: Variables, keys: Keys) -> Panel:
     Missing instruments stay, since their row may still be the base of the next difference.
     """
     rows, X, Z = keys.rows, variables.X, variables.Z
-    columns = np.empty((X.shape[1] + 1, rows.size))
-    for column, values in zip(columns, [*X.T, variables.y], strict=True):
-        column[:] = values if keys.in_order else values[rows]
-    lengths = np.bincount(keys.unit, minlength=len(keys.units))
+    if not rows.size:
+        raise InputError("no row has both a unit and a period")
+    columns = _sorted_columns([*X.T, variables.y], keys)
+    lengths = _run_lengths(keys.unit, np.arange(len(keys.units) + 1, dtype=np.int32))
     cluster = variables.cluster
     keyless = keys.n_given - rows.size
     panel = Panel(
@@ -124,17 +132,28 @@ def make_panel(variables: Variables, keys: Keys) -> Panel:
         keys.period,
         keys.periods,
         rows,
-        Z=None if Z is None else Z.T.take(rows, axis=1),
+        Z=None if Z is None else _sorted_columns(list(Z.T), keys),
         instrument_names=variables.instrument_names,
         offset=None if variables.exposure is None else _log_exposure(variables.exposure, keys),
         cluster=None if cluster is None else codes_of("cluster", cluster, keys.n_given)[0][rows],
         dropped_rows={"a missing unit or period": keyless} if keyless else {},
     )
-    if not rows.size:
-        raise InputError("no row has both a unit and a period")
     _require_distinct(panel)
     panel = _without_incomplete(panel, keys)
     return panel.without_units(panel.segments.lengths == 1, "only one row in the unit")
+
+
+def _sorted_columns(given: list[Floats], keys: Keys) -> Floats:
+    columns = np.empty((len(given), keys.rows.size))
+    for column, values in zip(columns, given, strict=True):
+        column[:] = values if keys.in_order else values[keys.rows]
+    return columns
+
+
+def _run_lengths(ordered: Ints, edges: Ints) -> Ints:
+    """How many of the sorted values lie between each edge and the next."""
+    ends = ordered.searchsorted(edges)
+    return ends[1:] - ends[:-1]
 
 
 def _log_exposure(exposure: Floats, keys: Keys) -> Floats:
@@ -163,7 +182,7 @@ def _without_incomplete(panel: Panel, keys: Keys) -> Panel:
         missing |= np.isnan(panel.offset)
     instruments = [] if panel.Z is None else list(zip(panel.instrument_names, panel.Z, strict=True))
     for number, (name, values) in enumerate(named + instruments):
-        if np.isfinite(values).all():
+        if all_finite(values):
             continue
         if np.isinf(values).any():
             row = int(np.argmax(np.isinf(values)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints, sums
+from convmodel.arrays import Bools, Floats, Ints, every, sums
 
 # A column with less than this share of its sum of squares left depends on the earlier ones.
 _DEPENDENT = 1e-20
@@ -14,7 +14,9 @@ class Segments:
     def __init__(self, lengths: Ints) -> None:
         self.lengths = lengths
         self.starts: Ints = lengths.cumsum() - lengths
-        self.count, self.n_rows = lengths.size, int(lengths.sum())
+        self.count, self.n_rows = lengths.size, int(self.starts[-1] + lengths[-1])
+        # A balanced panel is a rectangle, on which sums are quick matrix products.
+        self._common_length = int(lengths[0]) if every(lengths == lengths[0]) else 0
 
     @property
     def mean_length(self) -> float:
@@ -29,7 +31,21 @@ class Segments:
         return np.arange(self.n_rows) - self.starts.repeat(self.lengths)
 
     def sum(self, values: Floats) -> Floats:
+        if self._common_length:
+            return self._by_unit(values) @ np.ones(self._common_length)
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        """`sum(left * right)`, with no temporary larger than `right`."""
+        if self._common_length:
+            products: Floats = np.vecdot(self._by_unit(left), self._by_unit(right))
+            return products
+        if left.ndim > right.ndim:
+            return np.stack([self.sum(each * right) for each in left])
+        return self.sum(left * right)
+
+    def _by_unit(self, values: Floats) -> Floats:
+        return values.reshape(*values.shape[:-1], self.count, self._common_length)
 
     def mean(self, values: Floats) -> Floats:
         return self.sum(values) / self.lengths
@@ -59,7 +75,7 @@ class Segments:
 
     def cross_products(self, left: Floats, right: Floats) -> Floats:
         """Each unit's `left right'`, of shape (n, len(left), len(right))."""
-        return np.stack([self.sum(column * right).T for column in left], axis=1)
+        return self.inner(left[:, None], right).transpose(2, 0, 1)
 
     def triangular_factors(self, columns: Floats) -> Floats:
         """Each unit's R of a QR decomposition, (n, k, k). `columns` (k, N) becomes Q.
@@ -67,20 +83,19 @@ class Segments:
         Modified Gram-Schmidt on all units at once. A dependent column gets a row of zeros.
         """
         k = len(columns)
-        R = np.zeros((self.count, k, k))
+        R, least = np.zeros((k, k, self.count)), _DEPENDENT * self.inner(columns, columns)
         for j, column in enumerate(columns):
-            left = self.sum(column * column)
-            independent = left > _DEPENDENT * (left + (R[:, :j, j] ** 2).sum(axis=1))
-            R[:, j, j] = np.sqrt(left) * independent
-            column *= self.spread(independent / np.where(independent, R[:, j, j], 1.0))
+            products = self.inner(column, columns[j:])
+            reciprocal = 1 / np.sqrt(np.where(products[0] > least[j], products[0], np.inf))
+            R[j, j:] = products * reciprocal
+            column *= self.spread(reciprocal)
             for later in range(j + 1, k):
-                R[:, j, later] = self.sum(column * columns[later])
-                columns[later] -= column * self.spread(R[:, j, later])
-        return R
+                columns[later] -= column * self.spread(R[j, later])
+        return R.transpose(2, 0, 1).copy()
 
 
 def group_totals(per_unit: Floats, groups: Ints) -> Floats:
     """Sum the first axis within groups."""
-    flat = per_unit.reshape(len(groups), -1)
-    totals = np.stack([sums(groups, column, 0) for column in flat.T], axis=1)
-    return totals.reshape(-1, *per_unit.shape[1:])
+    size = per_unit.size // len(groups)
+    cells = groups.astype(np.intp)[:, None] * size + np.arange(size)
+    return sums(cells.ravel(), per_unit.ravel(), 0).reshape(-1, *per_unit.shape[1:])

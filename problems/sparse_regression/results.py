@@ -60,7 +60,7 @@ class LassoResult:
         self.selected = [data.name(j) for j in np.flatnonzero(self._coef).tolist()]
 
     def __repr__(self) -> str:
-        return f"<LassoResult: {self._model}, lam = {self.lam:g}, {len(self.selected)} of {self._coef.size} selected>"
+        return f"<LassoResult: {self._model}, lam = {self.lam:g}, {len(self.selected)} selected>"
 
     def predict(self, X: Any = None, offset: Any = None) -> Any:
         """The expected outcome: for new rows, or without X for those of the fit."""
@@ -101,7 +101,7 @@ class LassoResult:
 
     def summary(self) -> Summary:
         description = (
-            f"Sample: {self._data.y.size} rows; {len(self.selected)} of {self._coef.size} columns selected\n"
+            f"Sample: {self._data.y.size} rows; {len(self.selected)} columns selected\n"
             f"lam = {self.lam:.6g}, objective = {self.objective:.6g}; "
             f"{'converged' if self.converged else 'NOT CONVERGED'} on {self.backend}"
         )
@@ -127,7 +127,7 @@ class LassoPath:
         return LassoResult(self._data, self._model, self._fits[k])
 
     def __repr__(self) -> str:
-        return f"<LassoPath: {self._model}, {len(self)} lams from {self.lams[0]:g} to {self.lams[-1]:g}>"
+        return f"<LassoPath: {self._model}, {len(self)} lams down from {self.lams[0]:g}>"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each slope against lam. The first to enter are coloured and named."""

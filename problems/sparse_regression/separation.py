@@ -41,8 +41,8 @@ def require_no_separation(data: Data, family: Family, unpenalised: Bools) -> Non
     solution = cm.solve(model)
     if solution.objective > 1e-6:
         involved = chosen[(np.abs(solution.value(direction)) > 1e-6) & (lengths > 0)]
-        culprits = involved[involved < data.n_slopes]
+        culprits = [repr(data.name(j)) for j in involved[involved < data.n_slopes]]
         raise cm.InputError(
-            f"separation: the unpenalised columns {some_of([repr(data.name(j)) for j in culprits], 10)} "
+            f"separation: the unpenalised columns {some_of(culprits, 10)} "
             "predict some outcomes perfectly, so no estimate exists. Penalise or drop them"
         )

@@ -49,7 +49,7 @@ class SmoothLoss:
         """The solver's point with exact zeros, and its objective.
 
         An interior-point solver leaves every slope slightly off zero. Slope j is zero at the
-        optimum if, the others held fixed, the gradient at b_j = 0 is within its penalty w_j. That test
+        optimum if, the others held fixed, the gradient at b_j = 0 is within w_j. That test
         has no threshold, so it suits columns of any scale. Newton's method then moves the rest.
         """
         design, index = self._data.design, self.index(theta)

@@ -90,7 +90,7 @@ def test_frames_indexes_and_arrays_agree():
 
 @pytest.mark.parametrize("noise", [0.1, 1, 4.5])
 def test_the_default_grid_serves_any_fit(noise):
-    """The within R^2 runs from 0.99 to 0.1; the yardstick is the classifier that knows the slopes."""
+    """The within R^2 runs from 0.99 to 0.1; the yardstick knows the true slopes."""
     panel = simulate_panel(90, 80, slopes=np.array(PANEL.coef) / noise)
     residuals = balanced(panel, "y") - balanced(panel, "x1", "x2") @ panel.coef.to_numpy().T
     oracle = share_correct(residuals.var(axis=1).argmin(axis=1), panel.groups)
