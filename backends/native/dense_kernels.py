@@ -4,10 +4,10 @@ import math
 
 from convmodel.arrays import Floats
 
-from .jit import kernel, vector_kernel
+from .jit import helper, kernel
 
 
-@vector_kernel
+@helper
 def cholesky(H: Floats, size: int) -> bool:
     """Overwrite the lower triangle of `H[:size, :size]` with its factor, if it is positive."""
     for i in range(size):
@@ -24,7 +24,7 @@ def cholesky(H: Floats, size: int) -> bool:
     return True
 
 
-@vector_kernel
+@helper
 def cholesky_solve(L: Floats, size: int, b: Floats) -> None:
     """Overwrite b with the solution of `L L' x = b`."""
     for i in range(size):
@@ -41,17 +41,17 @@ def cholesky_solve(L: Floats, size: int, b: Floats) -> None:
 
 @kernel
 def diagonalise(G: Floats, U: Floats, d: Floats) -> None:
-    """`G_i = U_i diag(d_i) U_i'` for a stack of positive semidefinite matrices. G is destroyed.
+    """`G[i] = U[..., i] diag(d[:, i]) U[..., i]'` for positive semidefinite G, which is destroyed.
 
     Jacobi's method finds small eigenvalues accurately when columns differ in scale. Those that
     are rounding error next to the columns they involve come out as exact zeros.
     """
-    n, p = d.shape
+    p, n = d.shape
     for i in range(n):
         for j in range(p):
-            d[i, j] = G[i, j, j]
+            d[j, i] = G[i, j, j]
             for k in range(p):
-                U[i, j, k] = 1.0 if j == k else 0.0
+                U[j, k, i] = 1.0 if j == k else 0.0
         for _ in range(40):
             rotated = False
             for j in range(p):
@@ -72,16 +72,16 @@ def diagonalise(G: Floats, U: Floats, d: Floats) -> None:
                             left, right = G[i, m, k], G[i, m, j]
                             G[i, m, k] = G[i, k, m] = cos * left - sin * right
                             G[i, m, j] = G[i, j, m] = sin * left + cos * right
-                        left, right = U[i, m, k], U[i, m, j]
-                        U[i, m, k] = cos * left - sin * right
-                        U[i, m, j] = sin * left + cos * right
+                        left, right = U[m, k, i], U[m, j, i]
+                        U[m, k, i] = cos * left - sin * right
+                        U[m, j, i] = sin * left + cos * right
             if not rotated:
                 break
         for j in range(p):
             involved = 0.0
             for k in range(p):
-                involved += U[i, k, j] * U[i, k, j] * d[i, k]
+                involved += U[k, j, i] * U[k, j, i] * d[k, i]
             if G[i, j, j] <= 1e-14 * involved:
                 G[i, j, j] = 0.0
         for j in range(p):
-            d[i, j] = G[i, j, j]
+            d[j, i] = G[i, j, j]

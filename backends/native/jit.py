@@ -9,28 +9,38 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+}
+
 
 def kernel(function: Function) -> Function:
-    """Compile a function of scalar loops. Array expressions and `np.linalg` compile slowly."""
-    return _compiled(function, fastmath=False)
+    """Compile scalar loops, whose sums may be reordered so that they use SIMD.
+
+    A kernel allocates nothing, so it needs no reference counts. Those, array expressions and
+    `np.linalg` are what make numba slow to compile.
+    """
+    return _compiled(function, _nrt=False)
 
 
-def vector_kernel(function: Function) -> Function:
-    """A kernel whose sums may be reordered, so that inner products use SIMD."""
-    return _compiled(function, fastmath={"reassoc", "contract"})
+def allocating_kernel(function: Function) -> Function:
+    return _compiled(function)
 
 
-def _compiled(function: Function, fastmath: bool | set[str]) -> Function:
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": fastmath,
-        "no_cfunc_wrapper": True,
-    }
+def helper(function: Function) -> Function:
+    """A kernel that only other kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def _compiled(function: Function, **options: bool) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:  # no folder that numba may write to
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

@@ -2,7 +2,7 @@
 
 from convmodel.arrays import Floats, Ints
 
-from .jit import kernel, vector_kernel
+from .jit import kernel
 from .loss_kernels import loss_at
 
 
@@ -20,7 +20,7 @@ def row_losses(
     return total, magnitude
 
 
-@vector_kernel
+@kernel
 def coordinate_descent(
     pointers: Ints, rows: Ints, values: Floats, curvature: Floats, linear: Floats, weights: Floats,
     slope: Floats, beta: Floats, diagonal: Floats, sweeps: int, tol: float,

@@ -3,17 +3,20 @@
 Each step profiles out the unit intercepts and solves the quadratic case exactly.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, every
 from convmodel.backend import Settings
 
 from .centres import CentreLayout
 from .composite import Composite, require
 from .ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
 from .shrinkage import ShrinkageSession
+
+_REMEMBERED = 8  # a caller that cycles through a few costs starts each where it last ended
 
 
 class _Point(NamedTuple):
@@ -22,7 +25,7 @@ class _Point(NamedTuple):
     theta: Floats
     centre: Floats
     distances: Floats
-    value: float
+    loss: float
     magnitude: float
     eta: Floats
     gradient: Floats
@@ -57,6 +60,10 @@ class LikelihoodShrinkage(ShrinkageSession):
         slots = np.where(is_intercept[columns], p, layout.slot_of[columns])
         self._X[rows, slots] = loss.M.values[entries] * loss.scale[rows]
 
+        self._loss_columns = np.concatenate([loss.named, layout.slopes.ravel(), self._intercepts])
+        self._loss_cost: bytes | None = None
+        self._endings: deque[_Point] = deque(maxlen=_REMEMBERED)
+
     def _per_unit(self, values: Floats) -> Floats:
         n, p = self.layout.slopes.shape
         table = np.zeros((n, p + 1))
@@ -66,77 +73,82 @@ class LikelihoodShrinkage(ShrinkageSession):
         )
         return table
 
-    def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
+    def _expand(self, theta: Floats, centre: Floats) -> _Point:
         from .likelihood_kernels import expand_loss
 
-        loss, layout = self.composite.loss, self.layout
-        rows = (loss.kind, self._X, loss.offset, *self.composite.row_weights(cost), self._unit)
-        linear = self._per_unit(cost)
+        gaps, linear = theta[:, :-1] - centre, self._linear
+        eta, H = np.empty(self._unit.size), np.zeros((*theta.shape, theta.shape[1]))
+        parts = eta, linear.copy(), np.abs(linear), H
+        loss, magnitude = expand_loss(*self._rows, theta, *parts)
+        rest, distances = float(np.vdot(linear, theta)), np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
+        return _Point(theta, centre, distances, loss + rest, magnitude + abs(rest), *parts)
 
-        def expand(theta: Floats, centre: Floats) -> _Point:
-            gaps = theta[:, :-1] - centre
-            lengths = np.sqrt(np.vecdot(gaps, gaps))
-            parts = (
-                np.empty(loss.offset.size),
-                linear.copy(),
-                np.abs(linear),
-                np.zeros((*theta.shape, theta.shape[1])),
-            )
-            value, magnitude = expand_loss(*rows, theta, *parts)
-            rest = float(weights @ lengths + np.vdot(linear, theta))
-            return _Point(theta, centre, lengths, value + rest, magnitude + abs(rest), *parts)
+    def _first_point(self, cost: Floats, start: Floats) -> _Point:
+        loss, loss_cost = self.composite.loss, cost.take(self._loss_columns).tobytes()
+        if loss_cost != self._loss_cost:
+            weights = self.composite.row_weights(cost)
+            self._rows = (loss.kind, self._X, loss.offset, *weights, self._unit)
+            self._linear, self._loss_cost = self._per_unit(cost), loss_cost
+            self._endings.clear()
+        theta, centre = self._per_unit(start), start[self.layout.centre]
+        for known in self._endings:
+            if every(known.centre == centre) and every(known.theta == theta):
+                return known
+        at = self._expand(theta, centre)
+        at = at if np.isfinite(at.loss) else self._expand(0 * theta, 0 * centre)
+        require(np.isfinite(at.loss), "its terms overflow at zero")
+        return at
 
-        at = expand(self._per_unit(start), start[layout.centre])
-        if not np.isfinite(at.value):
-            at = expand(np.zeros(at.theta.shape), np.zeros(at.centre.size))
-            require(np.isfinite(at.value), "its terms overflow at zero")
+    def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
+        at, layout = self._first_point(cost, start), self.layout
         ending, iterations = OUT_OF_ITERATIONS, 0
         while ending == OUT_OF_ITERATIONS and iterations < self.max_iter:
             iterations += 1
             theta, centre, model_gradient = self._newton_target(at, weights)
-            trial = expand(theta, centre)
+            target = self._expand(theta, centre)
             # The model's gradient meets the optimality conditions exactly; the true one must too.
-            if (
-                model_gradient is not None
-                and np.isfinite(trial.value)
-                and (np.abs(trial.gradient - model_gradient) <= self.tol * trial.sizes).all()
+            is_comparable = model_gradient is not None and np.isfinite(target.loss)
+            if is_comparable and every(
+                np.abs(target.gradient - model_gradient) <= self.tol * target.sizes
             ):
-                at, ending = trial, CONVERGED
-                break
-            expected = np.vdot(at.gradient, theta - at.theta) + weights @ (
-                trial.distances - at.distances
-            )
-            for t in 0.5 ** np.arange(60):
-                if t < 1:
-                    trial = expand(
-                        at.theta + t * (theta - at.theta), at.centre + t * (centre - at.centre)
-                    )
-                if trial.value <= at.value + 1e-4 * t * expected + 1e-13 * at.magnitude:
-                    at = trial
-                    break
+                at, ending = target, CONVERGED
+            elif moved := self._line_search(at, target, weights):
+                at = moved
             else:
                 ending = STALLED
 
+        self._endings.append(at)
         x[layout.slopes], x[layout.centre] = at.theta[:, :-1], at.centre
-        self.composite.set_norms(x, at.distances * layout.stretch)
         x[self._intercepts] = at.theta[self._intercept_units, -1]
+        self.composite.set_norms(x, at.distances * layout.stretch)
         self.composite.set_loss(x, at.eta)
         return ending, iterations
+
+    def _line_search(self, at: _Point, target: _Point, weights: Floats) -> _Point | None:
+        step, shift = target.theta - at.theta, target.centre - at.centre
+        expected = np.vdot(at.gradient, step) + weights @ (target.distances - at.distances)
+        rounding = 1e-13 * (at.magnitude + weights @ at.distances)
+        for halvings in range(60):
+            t = 0.5**halvings
+            trial = self._expand(at.theta + t * step, at.centre + t * shift) if halvings else target
+            gain = trial.loss - at.loss + weights @ (trial.distances - at.distances)
+            if gain <= 1e-4 * t * expected + rounding:
+                return trial
+        return None
 
     def _newton_target(self, at: _Point, weights: Floats) -> tuple[Floats, Floats, Floats | None]:
         """The minimiser of the quadratic model, and the model's gradient there if it was found."""
         from .dense_kernels import diagonalise
         from .likelihood_kernels import profile_intercepts
-        from .shrinkage_kernels import find_centre, place_units
+        from .shrinkage_kernels import find_centre, place_units, workspace
 
         n, p = self.layout.slopes.shape
-        G, U = np.empty((2, n, p, p))
-        q, d = np.empty((2, n, p))
+        G, q, U, d = np.empty((n, p, p)), np.empty((n, p)), np.empty((p, p, n)), np.empty((p, n))
         profile_intercepts(at.theta, at.gradient, at.H, G, q)
         diagonalise(G, U, d)
-        Uq, centre = np.einsum("ikj,ik->ij", U, q) * (d > 0), at.centre.copy()
+        Uq, centre = np.einsum("kji,ik->ji", U, q, order="C") * (d > 0), at.centre.copy()
         data = (U, d, Uq, weights, centre, at.distances.copy())
-        ending, _ = find_centre(*data, self.tol, 200)
+        ending, _ = find_centre(*data, self.tol, 200, *workspace(n, p))
         layout, x = self.layout, np.empty(self.composite.uses.size)
         place_units(
             *data, layout.slopes, layout.centre, self.composite.norm_index, layout.stretch, x
@@ -149,5 +161,5 @@ class LikelihoodShrinkage(ShrinkageSession):
             [slopes, at.theta[:, p] - pull / np.where(curvature > 0, curvature, np.inf)]
         )
         gradient = np.zeros(theta.shape)
-        gradient[:, :p] = np.einsum("ijk,ik->ij", U, d * np.einsum("ikj,ik->ij", U, slopes) - Uq)
+        gradient[:, :p] = np.einsum("jki,ki->ij", U, d * np.einsum("kji,ik->ji", U, slopes) - Uq)
         return theta, centre, gradient if ending == CONVERGED else None

@@ -3,10 +3,10 @@
 import math
 
 from .composite import EXP, SQUARE
-from .jit import kernel
+from .jit import helper
 
 
-@kernel
+@helper
 def loss_at(kind: int, eta: float) -> tuple[float, float, float]:
     """phi(eta) and its first two derivatives."""
     if kind == SQUARE:
@@ -17,5 +17,5 @@ def loss_at(kind: int, eta: float) -> tuple[float, float, float]:
     small = math.exp(-abs(eta))
     large = 1.0 / (1.0 + small)
     if eta > 0.0:
-        return eta + math.log1p(small), large, small * large * large
-    return math.log1p(small), small * large, small * large * large
+        return eta + math.log(1.0 + small), large, small * large * large
+    return math.log(1.0 + small), small * large, small * large * large

@@ -54,7 +54,7 @@ class SquaresShrinkage(ShrinkageSession):
         require(every(units == units[firsts].repeat(lengths[lengths > 0])), "a square joins units")
         from . import shrinkage_kernels
 
-        self._kernels = shrinkage_kernels
+        self._kernels, self._workspace = shrinkage_kernels, shrinkage_kernels.workspace(n, p)
         self._loss_columns = np.concatenate([composite.square_index, layout.slopes.ravel()])
         self._loss_cost: bytes | None = None
         sizes = [np.full(block.index.size, block.tail_size) for block in composite.squares]
@@ -73,13 +73,13 @@ class SquaresShrinkage(ShrinkageSession):
         G, q, linear = np.zeros((n, p, p)), np.zeros((n, p)), cost.take(layout.slopes)
         weight, _ = self.composite.row_weights(cost)
         self._kernels.add_squares(*self._squares[:4], weight, layout.unit_of, layout.slot_of, G, q)
-        U, d = np.empty((n, p, p)), np.empty((n, p))
+        U, d = np.empty((p, p, n)), np.empty((p, n))
         diagonalise(G, U, d)
         if some(linear) and not every(d):
-            unopposed = np.abs(np.einsum("ikj,ik->ij", U, linear)) * (d == 0)
-            small = 1e-12 * np.abs(linear).sum(axis=1, keepdims=True)
+            unopposed = np.abs(np.einsum("kji,ik->ji", U, linear)) * (d == 0)
+            small = 1e-12 * np.abs(linear).sum(axis=1)
             require(every(unopposed <= small), "a slope has a cost but no curvature")
-        self._units = U, d, np.einsum("ikj,ik->ij", U, q - linear) * (d > 0)
+        self._units = U, d, np.einsum("kji,ik->ji", U, q - linear, order="C") * (d > 0)
 
     def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
         loss_cost, kernels = cost.take(self._loss_columns).tobytes(), self._kernels
@@ -89,7 +89,9 @@ class SquaresShrinkage(ShrinkageSession):
         centre = start.take(self.layout.centre)
         distances = start.take(self.composite.norm_index) / self._per_distance
         data = (*self._units, weights, centre, distances)
-        ending: tuple[int, int] = kernels.find_centre(*data, self.tol, self.max_iter)
+        ending: tuple[int, int] = kernels.find_centre(
+            *data, self.tol, self.max_iter, *self._workspace
+        )
         kernels.place_units(*data, *self._places, x)
         kernels.bound_squares(*self._squares, x)
         return ending

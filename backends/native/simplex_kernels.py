@@ -14,14 +14,14 @@ from convmodel.arrays import Floats, Ints
 from .active_set_kernels import signed_step
 from .dense_kernels import cholesky
 from .ending import CONVERGED, INFEASIBLE, OUT_OF_ITERATIONS, STALLED
-from .jit import vector_kernel
+from .jit import allocating_kernel, helper
 
 # Any feasible x has `u'x <= support(y)`. So u > 0 with no positive support proves infeasibility,
 # and a u_i this many times the support proves x_i to be within rounding of zero.
 _EDGE = 1e11
 
 
-@vector_kernel
+@helper
 def _row_product(A: Floats, j: int, B: Floats, k: int) -> float:
     total = 0.0
     for i in range(A.shape[1]):
@@ -29,7 +29,7 @@ def _row_product(A: Floats, j: int, B: Floats, k: int) -> float:
     return total
 
 
-@vector_kernel
+@helper
 def _weighted_gram(
     A: Floats, rows: Ints, size: int, weights: Floats, work: Floats, K: Floats
 ) -> None:
@@ -51,7 +51,7 @@ def _weighted_gram(
             K[first, k], K[first + 1, k], K[first + 2, k], K[first + 3, k] = s0, s1, s2, s3
 
 
-@vector_kernel
+@allocating_kernel
 def maximise_logs(
     A: Floats, lower: Floats, upper: Floats, f: Floats, simplex: int, y: Floats, x: Floats,
     tol: float, max_iter: int,
