@@ -11,10 +11,10 @@ CHARTED = ("C-Lasso", "REL", "lasso (500", "lasso path", "poisson (500", "logist
 
 
 def read(path):
-    """A row per case. The least time is the one that other work on the machine disturbs least."""
+    """A row per case, with its median time."""
     run = json.loads(Path(path).read_text())
     rows = [
-        {"group": b["group"], "ms": 1e3 * b["stats"]["min"], **b["extra_info"]}
+        {"group": b["group"], "ms": 1e3 * b["stats"]["median"], **b["extra_info"]}
         for b in run["benchmarks"]
     ]
     table = pd.DataFrame(rows).reindex(columns=["group", "name", "peer", "ms", "note"])

@@ -100,7 +100,7 @@ def test_cvxpy(measure, model, size, solver):
 
     def fit():
         problem, beta = regression_problem(model, X, y, lam)
-        problem.solve(solver=solver)
+        problem.solve(solver=solver, **({"max_threads": 1} if solver == "CLARABEL" else {}))
         return beta.value
 
     error = np.abs(

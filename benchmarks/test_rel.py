@@ -1,9 +1,11 @@
 """REL's inner problem at beta = (0.9, 0.9), from a cold start, building included."""
 
+from functools import partial
+
 import pytest
 
 from benchmarks.designs import REL_SIZES, conic_backends, rel_moments
-from benchmarks.peers.cvxpy_models import rel_problem
+from benchmarks.peers.cvxpy_models import SOLVERS, rel_value
 from convmodel.problems import rel_weights
 
 sizes = pytest.mark.parametrize("size", REL_SIZES, ids=str)
@@ -18,11 +20,9 @@ def test_convmodel(measure, size, backend):
 
 
 @sizes
-@pytest.mark.parametrize("solver", ["CLARABEL", "ECOS"])
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_cvxpy(measure, size, solver):
     H, lam = rel_moments(*size)
-    name = f"CVXPY, {solver.lower()}"
-    value = measure(
-        f"REL weights {size}", name, lambda: rel_problem(H, lam).solve(solver=solver), peer=True
-    )
+    fit = partial(rel_value, H, lam, solver)
+    value = measure(f"REL weights {size}", f"CVXPY, {solver}", fit, peer=True)
     assert value == pytest.approx(rel_weights(H, lam).loglik, rel=1e-6)

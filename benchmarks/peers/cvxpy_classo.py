@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-# Every way of calling a solver that was ever the fastest. A benchmark takes the best of them.
+# "tuned" has the settings of our own adapter. A ratio is taken to the fastest of these.
 SOLVERS = {
     "clarabel": {"solver": "CLARABEL"},
     "clarabel-tuned": {
@@ -12,7 +12,6 @@ SOLVERS = {
         "iterative_refinement_enable": False,
         "equilibrate_enable": False,
     },
-    "clarabel-short-steps": {"solver": "CLARABEL", "max_step_fraction": 0.8},
     "ecos": {"solver": "ECOS"},
 }
 

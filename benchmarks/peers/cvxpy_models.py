@@ -2,6 +2,16 @@
 
 import cvxpy as cp
 
+SOLVERS = {
+    "clarabel": {"solver": "CLARABEL", "max_threads": 1},
+    "clarabel-qdldl": {"solver": "CLARABEL", "direct_solve_method": "qdldl"},
+    "ecos": {"solver": "ECOS"},
+}
+
+
+def rel_value(H, lam, solver):
+    return rel_problem(H, lam).solve(**SOLVERS[solver])
+
 
 def rel_problem(H, lam):
     weights = cp.Variable(len(H))

@@ -25,7 +25,7 @@ class Standardised:
 @dataclass(frozen=True, eq=False)
 class ProfilePoint:
     beta: Floats
-    moments: Standardised
+    gradient: Floats  # of the deficit
     inner: RelWeights
 
     @property
@@ -78,13 +78,13 @@ class Profile:
         inner = None if moments is None else self._solver.solve(moments.H, lam)
         if moments is None or inner is None or not inner.feasible:
             return None
-        return ProfilePoint(beta, moments, inner)
+        return ProfilePoint(beta, self._gradient(beta, moments, inner), inner)
 
-    def gradient(self, point: ProfilePoint) -> Floats:
-        """Of the deficit. By the envelope theorem only the binding moments matter; each moves
-        through its values and through its standard deviation."""
-        pi, binding = point.inner.weights, np.flatnonzero(point.inner.multipliers)
-        H, means = point.moments.H[:, binding], point.moments.means[binding]
+    def _gradient(self, beta: Floats, moments: Standardised, inner: RelWeights) -> Floats:
+        """By the envelope theorem only the binding moments matter; each moves through its values
+        and through its standard deviation."""
+        pi, binding = inner.weights, np.flatnonzero(inner.multipliers)
+        H, means = moments.H[:, binding], moments.means[binding]
         weights = pi[:, None] - (H - means) * (pi @ H / (pi.size - 1))
-        per_moment = point.inner.multipliers[binding] / point.moments.deviations[binding]
-        return per_moment @ self.moments.slopes(point.beta, weights, binding)
+        per_moment = inner.multipliers[binding] / moments.deviations[binding]
+        return per_moment @ self.moments.slopes(beta, weights, binding)

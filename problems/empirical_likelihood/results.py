@@ -200,10 +200,12 @@ class ElResult(RelResult):
     def _covariance(self) -> tuple[Floats, int]:
         """`(G' Omega^-1 G)^-1 / n` under the weights, and the number of independent moments."""
         point, weights, spans = self._point, self._point.inner.weights, self._axes
-        omega = point.moments.H.T @ (weights[:, None] * point.moments.H)
+        moments = self._search.profile.standardised(point.beta)
+        assert moments is not None
+        omega = moments.H.T @ (weights[:, None] * moments.H)
         inverse = pseudo_inverse(omega)[0]
         slopes = self._search.profile.moments.mean_slopes(point.beta, weights)
-        G = slopes @ spans / point.moments.deviations[:, None]
+        G = slopes @ spans / moments.deviations[:, None]
         covariance = spans @ pseudo_inverse(self.n_obs * G.T @ inverse @ G)[0] @ spans.T
         return covariance, round(float((inverse * omega).sum()))
 

@@ -1,5 +1,6 @@
 """The outer search over beta. The profile has local maxima, flat parts and infeasible regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from .profile import Profile, ProfilePoint
 _START_DISTANCE = 2.0
 _MOST_AXES = 2
 _STATIONARY = 2e-3
+_SAME_HILL = 0.3
 _TIE = 1e-7
 _STAGES = 80
 
@@ -23,6 +25,11 @@ _STAGES = 80
 class Maximum:
     point: ProfilePoint
     converged: bool
+
+
+@dataclass
+class _Arrived(Exception):
+    maximum: Maximum
 
 
 class Search:
@@ -37,7 +44,11 @@ class Search:
         axes = self.axes(centre)
         shifts = [side * _START_DISTANCE * axis for axis in axes.T[:_MOST_AXES] for side in (1, -1)]
         starts = [centre, start, *(np.clip(centre + shift, *self.bounds.T) for shift in shifts)]
-        ends = [self.climb(each, axes) for each in starts]
+        ends: list[Maximum | None] = []
+        for each in starts:
+            ends.append(
+                self.climb(each, axes, known=[end for end in ends if end and end.converged])
+            )
         if not any(ends):
             ends[0] = self._through_larger_lam(centre, axes)
         found = [end for end in ends if end is not None]
@@ -102,8 +113,11 @@ class Search:
         axes[free] = (deviations[:, None] * vectors * np.sqrt(values))[:, ::-1]
         return axes
 
-    def climb(self, start: Floats, axes: Floats, lam: float | None = None) -> Maximum | None:
-        """A local maximum; None if the start is infeasible."""
+    def climb(
+        self, start: Floats, axes: Floats, lam: float | None = None, known: Sequence[Maximum] = ()
+    ) -> Maximum | None:
+        """A local maximum; None if the start is infeasible. A climb that comes up close below a
+        `known` maximum ends there, which spares its slow last steps."""
         profile, lam = self.profile, self.lam if lam is None else lam
         first = profile.at(start, lam)
         if first is None or not axes.size:
@@ -116,24 +130,31 @@ class Search:
             if z.tobytes() not in latest:
                 point = profile.at(np.clip(start + axes @ z, *self.bounds.T), lam)
                 latest = {z.tobytes(): point}
+                for end in known:
+                    gap = np.linalg.lstsq(axes, start + axes @ z - end.point.beta)[0]
+                    if point and gap @ gap < _SAME_HILL**2 and point.deficit >= end.point.deficit:
+                        raise _Arrived(end)
                 best = point if point is not None and point.deficit < best.deficit else best
             return latest[z.tobytes()]
 
         # SLSQP backs away from the wall of an infeasible point, and takes the bounds as rows.
         bounded = np.isfinite(self.bounds).any(axis=1) & axes.any(axis=1)
         rows = optimize.LinearConstraint(axes[bounded], *(self.bounds - start[:, None])[bounded].T)
-        optimize.minimize(
-            lambda z: point.deficit if (point := point_at(z)) else wall,
-            np.zeros(axes.shape[1]),
-            jac=lambda z: profile.gradient(point) @ axes if (point := point_at(z)) else 0 * z,
-            method="SLSQP",
-            constraints=[rows] if bounded.any() else [],
-            options={"ftol": 1e-10, "maxiter": self._max_iter},
-        )
+        try:
+            optimize.minimize(
+                lambda z: point.deficit if (point := point_at(z)) else wall,
+                np.zeros(axes.shape[1]),
+                jac=lambda z: point.gradient @ axes if (point := point_at(z)) else 0 * z,
+                method="SLSQP",
+                constraints=[rows] if bounded.any() else [],
+                options={"ftol": 1e-10, "maxiter": self._max_iter},
+            )
+        except _Arrived as arrival:
+            return arrival.maximum
         return Maximum(best, best.inner.converged and self._is_stationary(best, axes))
 
     def _is_stationary(self, point: ProfilePoint, axes: Floats) -> bool:
-        gradient, near = self.profile.gradient(point), 1e-6 * np.linalg.norm(axes, axis=1)
+        gradient, near = point.gradient, 1e-6 * np.linalg.norm(axes, axis=1)
         lower, upper = self.bounds.T
         held = ((point.beta - lower <= near) & (gradient > 0)) | (
             (upper - point.beta <= near) & (gradient < 0)

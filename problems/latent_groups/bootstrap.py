@@ -1,8 +1,9 @@
 """A bootstrap that repeats the classification.
 
 Each draw resamples every unit's own rows, so the units stay and each has a share of draws in each
-group. Intervals are symmetric percentile-t: the estimate plus or minus its standard error times
-the quantile of `|draw - estimate| / (the draw's standard error)`.
+group. An interval is the estimate plus or minus a quantile of `|draw - estimate|`, which holds the
+bias of misclassification as well as the spread. The draws do not see dependence between units, or
+beyond a block, so an interval is never let be narrower than the usual one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,13 +17,13 @@ import pandas as pd
 from convmodel import InputError, SolverError
 from convmodel.arrays import Floats, Ints
 
-from ..checks import confidence_level, warn, whole_number
+from ..checks import warn, whole_number
 from ..panel.segments import Segments
 from ..parallel import in_batches
 from ..simulate import match_groups
 from ..studies import draw_seeds
 from .model import PanelModel
-from .selection import Fit, fit_cells, slope_covariance
+from .selection import Fit, fit_cells
 
 if TYPE_CHECKING:
     from .results import ClassoResult
@@ -38,23 +39,24 @@ class BootstrapResult:
     probabilities: pd.DataFrame
     draws: pd.DataFrame
     failures: "pd.Series[str]"
-    _coef: pd.DataFrame
-    _distances: pd.DataFrame
+    _result: "ClassoResult"
 
     @property
     def se(self) -> pd.DataFrame:
         """The standard deviation of the draws."""
-        spread = self.draws.std().to_numpy().reshape(self._coef.shape)
-        return pd.DataFrame(spread, self._coef.index, self._coef.columns)
+        coef, spread = self._result.coef, self.draws.std().to_numpy()
+        return pd.DataFrame(spread.reshape(coef.shape), coef.index, coef.columns)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        margin = self._distances.quantile(confidence_level(level), interpolation="higher")
-        estimate = self._coef.to_numpy().ravel()
+        estimate = self._result.coef.to_numpy().ravel()
+        usual = self._result.conf_int(level)["conf_high"] - estimate
+        drawn = np.quantile(np.abs(self.draws - estimate), level, axis=0, method="higher")
+        margin = usual.where(usual > drawn, drawn).where(self._result._fit.identified.ravel())
         return pd.DataFrame({"conf_low": estimate - margin, "conf_high": estimate + margin})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         table = self.conf_int(level)
-        table.insert(0, "estimate", self._coef.to_numpy().ravel())
+        table.insert(0, "estimate", self._result.coef.to_numpy().ravel())
         table.insert(1, "std_error", self.draws.std())
         return table.reset_index()
 
@@ -67,7 +69,6 @@ class _Draw:
     """In the original fit's numbering, and the user's units. `groups` is -1 for a unit left out."""
 
     coef: Floats
-    se: Floats
     groups: Ints
 
 
@@ -97,20 +98,13 @@ def bootstrap(
     for draw in draws:
         counts[np.arange(result.n_units), draw.groups] += 1
     counts = counts[:, :-1]
-    coef, se = (
-        np.array([getattr(draw, name).ravel() for draw in draws]) for name in ("coef", "se")
-    )
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(invalid="ignore"):  # a unit that every draw left out
         shares = counts / counts.sum(axis=1, keepdims=True)
-        distances = (
-            np.abs(coef - result.coef.to_numpy().ravel()) / se * result.se.to_numpy().ravel()
-        )
     return BootstrapResult(
         pd.DataFrame(shares, result.groups.index, result.coef.index),
-        pd.DataFrame(coef, columns=result._terms),
+        pd.DataFrame([draw.coef.ravel() for draw in draws], columns=result._terms),
         pd.Series(errors, dtype=object, name="error").rename_axis("seed"),
-        result.coef,
-        pd.DataFrame(distances, columns=result._terms),
+        result,
     )
 
 
@@ -133,8 +127,7 @@ def _draws(model: PanelModel, fit: Fit, block: int, seeds: Sequence[int]) -> Ite
         original = np.array([pairs[k] for k in range(len(pairs))], np.int8)
         order, groups = np.argsort(original), np.full(model.n_units, -1, np.int8)
         groups[units] = original[refit.groups]
-        se = np.sqrt(np.diag(slope_covariance(drawn, refit)[0])).reshape(refit.coef.shape)
-        yield _Draw((refit.coef * drawn.coef_units)[order], se[order], groups)
+        yield _Draw((refit.coef * drawn.coef_units)[order], groups)
 
 
 def _resampled_rows(segments: Segments, block: int, rng: np.random.Generator) -> Ints:

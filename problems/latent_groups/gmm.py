@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints
@@ -114,16 +115,14 @@ class DifferenceGMM(QuadraticModel):
         """Each group's inverse covariance of the moments at 2SLS, and whether it has one."""
         coef = self._estimate(groups, pseudo_inverse(group_totals(self._ZZ, groups))[0]).coef
         K, m, options = len(coef), len(self._Z), self.options
-        moments = Linearisation(self._own_instruments(groups, K), self._residuals(groups, coef))
+        moments = self._linearisation(groups, coef, sparse.eye_array(K * m))
         S = score_covariance(self.panel, groups, moments, options.vcov, options.hac_lags)
         inverse, regular = pseudo_inverse(np.einsum("kikj->kij", S.reshape(K, m, K, m)))
         return inverse, ~in_any_column(~regular)
 
-    def _own_instruments(self, groups: Ints, K: int) -> Any:
-        return in_own_group(self._Z, groups.repeat(self.segments.lengths), K)
-
-    def _residuals(self, groups: Ints, coef: Floats) -> Floats:
-        return -self.segments.index(self._columns, with_outcome(coef)[groups])
+    def _linearisation(self, groups: Ints, coef: Floats, bread: Any) -> Linearisation:
+        residuals = self.segments.index(self._columns, -with_outcome(coef)[groups])
+        return Linearisation(in_own_group(self._Z, self.segments, groups), bread, residuals)
 
     def unit_losses(self, groups: Ints) -> Floats:
         return self.losses_at(self.refit(groups).coef)
@@ -158,8 +157,7 @@ class DifferenceGMM(QuadraticModel):
         ZX = group_totals(self._ZW, groups)[..., :-1]
         weighted = self._weights(groups) @ ZX
         per_moment = weighted @ pseudo_inverse(ZX.mT @ weighted)[0]
-        influence = self._own_instruments(groups, len(coef)) @ block_diagonal(per_moment)
-        return Linearisation(influence, self._residuals(groups, coef))
+        return self._linearisation(groups, coef, block_diagonal(per_moment))
 
     def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
         slopes = (coef * self.coef_units)[groups]

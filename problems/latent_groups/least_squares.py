@@ -22,7 +22,7 @@ class WithinSample:
 
     def __init__(self, segments: Segments, columns: Floats, dummies: PeriodDummies | None) -> None:
         self.segments, self.columns, self.dummies = segments, columns, dummies
-        self.factors = segments.triangular_factors(columns.copy())
+        self.factors = segments.factors_only(columns)
         self.gram: Floats = self.factors.mT @ self.factors
 
     def estimate(self, groups: Ints, fallback: Floats) -> Estimate:
@@ -47,7 +47,7 @@ class WithinSample:
         return inverse, identified.reshape(len(own), -1), on_dummies
 
     def before_period_effects(self, groups: Ints, coef: Floats) -> Floats:
-        return -self.segments.index(self.columns, with_outcome(coef)[groups])
+        return self.segments.index(self.columns, -with_outcome(coef)[groups])
 
     def residuals(self, groups: Ints, coef: Floats) -> Floats:
         residuals = self.before_period_effects(groups, coef)
@@ -139,17 +139,23 @@ class LeastSquares(QuadraticModel):
         return float(2 / 3 * self.n_slopes / np.sqrt(self.segments.n_rows))
 
     def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
-        sample, row_groups = self._sample, groups.repeat(self.segments.lengths)
-        regressors = in_own_group(sample.columns[:-1], row_groups, len(coef))
-        absorbed = np.full(len(coef), float(self.n_slopes))
+        sample, segments = self._sample, self.segments
+        residuals, absorbed = (
+            sample.residuals(groups, coef),
+            np.full(len(coef), float(self.n_slopes)),
+        )
+        regressors = in_own_group(sample.columns[:-1], segments, groups)
         if sample.dummies is None:
-            own = group_totals(sample.gram, groups)[:, :-1, :-1]
-            influence = regressors @ block_diagonal(pseudo_inverse(own)[0])
+            bread = block_diagonal(
+                pseudo_inverse(group_totals(sample.gram, groups)[:, :-1, :-1])[0]
+            )
         else:
-            inverse, _, on_dummies = sample.joint_inverse(groups)
-            influence = (regressors.toarray() - sample.dummies.fitted(on_dummies.T).T) @ inverse
-            absorbed += sample.dummies.rank * np.bincount(row_groups) / row_groups.size
-        return Linearisation(influence, sample.residuals(groups, coef), absorbed=absorbed)
+            bread, _, on_dummies = sample.joint_inverse(groups)
+            regressors = regressors.toarray() - sample.dummies.fitted(on_dummies.T).T
+            absorbed += (
+                sample.dummies.rank * np.bincount(groups, segments.lengths) / segments.n_rows
+            )
+        return Linearisation(regressors, bread, residuals, absorbed=absorbed)
 
     def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
         sample, segments, scale = self._sample, self.segments, self._unit_scale

@@ -125,10 +125,9 @@ class ProfileLikelihood(PanelModel):
         sample = self._sample
         index = sample.profile(coef[groups]).index
         centred, _, hessians = sample.derivatives(index)
-        regressors = in_own_group(centred, groups.repeat(self.segments.lengths), len(coef))
-        influence = regressors @ block_diagonal(pseudo_inverse(group_totals(hessians, groups))[0])
-        mean = self.mean(index)
-        return Linearisation(influence, sample.y - mean, sample.family.variance(mean))
+        bread = block_diagonal(pseudo_inverse(group_totals(hessians, groups))[0])
+        regressors, mean = in_own_group(centred, self.segments, groups), self.mean(index)
+        return Linearisation(regressors, bread, sample.y - mean, sample.family.variance(mean))
 
     def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
         slopes, segments = (coef * self.coef_units)[groups], self.segments

@@ -12,13 +12,14 @@ from convmodel.arrays import Floats
 from ..checks import warn
 from ..inference import ChiSquareTest, chi_square_test, wald_columns
 from ..linear_algebra import pseudo_inverse
+from ..panel.covariance import covariance
 from ..panel.data import Panel
 from ..reporting import Summary
 from . import plots, report
 from .bootstrap import BootstrapResult, bootstrap
 from .model import Effects, PanelModel
 from .prediction import Source, new_index, own_index
-from .selection import Fit, best, slope_covariance
+from .selection import Fit, best
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -235,7 +236,12 @@ class ClassoResult:
 
     @cached_property
     def _covariance(self) -> tuple[Floats, Floats]:
-        return slope_covariance(self._model, self._fit)
+        """Of the K p slopes in the user's units, and each group's degrees of freedom."""
+        model, fit, options = self._model, self._fit, self._model.options
+        parts = model.linearise(fit.groups, fit.coef)
+        matrix, freedom = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
+        units = np.where(fit.identified, model.coef_units, np.nan).ravel()
+        return matrix * np.outer(units, units), freedom
 
     @cached_property
     def _effects(self) -> Effects:

@@ -9,7 +9,6 @@ import numpy as np
 from convmodel.arrays import Bools, Floats, Ints
 
 from ..linear_algebra import in_any_column
-from ..panel.covariance import covariance
 from ..parallel import in_batches
 from .iteration import Iteration, Penalised
 from .model import PanelModel
@@ -50,14 +49,6 @@ def best(fits: Sequence[Fit]) -> Fit:
     """The least criterion. Ties go to the earlier fit."""
     least = min(fit.ic for fit in fits)
     return next(fit for fit in fits if fit.ic <= least + _TIE)
-
-
-def slope_covariance(model: PanelModel, fit: Fit) -> tuple[Floats, Floats]:
-    """The covariance of the K p slopes in the user's units, and each group's degrees of freedom."""
-    parts, options = model.linearise(fit.groups, fit.coef), model.options
-    matrix, freedom = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
-    units = np.where(fit.identified, model.coef_units, np.nan).ravel()
-    return matrix * np.outer(units, units), freedom
 
 
 def fit_cells(model: PanelModel, cells: Sequence[tuple[int, float]]) -> Iterator[Fit]:

@@ -1,11 +1,14 @@
 """Arithmetic within the units of a panel whose rows are sorted by unit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from convmodel.arrays import Bools, Floats, Ints, every, sums
 
 # A column with less than this share of its sum of squares left depends on the earlier ones.
 _DEPENDENT = 1e-20
+_BLOCK_ROWS = 20_000
 
 
 class Segments:
@@ -54,18 +57,37 @@ class Segments:
         """Repeat each unit's value for its rows."""
         return per_unit.repeat(self.lengths, axis=-1)
 
+    def _blocks(self) -> Iterator[tuple[slice, slice, "Segments"]]:
+        """The units and rows of pieces that fit the cache, so that temporaries stay small."""
+        size = max(int(_BLOCK_ROWS / self.mean_length), 1)
+        for first in range(0, self.count, size):
+            piece = self if size >= self.count else Segments(self.lengths[first : first + size])
+            yield (
+                slice(first, first + size),
+                slice(self.starts[first], self.starts[first] + piece.n_rows),
+                piece,
+            )
+
     def index(self, columns: Floats, slopes: Floats) -> Floats:
         """`x_it' b_i` for each row, from columns (p, N) and unit slopes (n, p)."""
-        total = np.zeros(self.n_rows)
-        for column, slope in zip(columns, slopes.T, strict=True):
-            total += column * self.spread(slope)
+        total = np.empty(self.n_rows)
+        for units, rows, piece in self._blocks():
+            np.einsum("ji,ji->i", columns[:, rows], piece.spread(slopes[units].T), out=total[rows])
         return total
 
     def demean(self, values: Floats) -> Floats:
-        # Taking out the first value first makes a constant come out as exact zeros.
-        deviations = values - self.spread(values[..., self.starts])
-        deviations -= self.spread(self.mean(deviations))
+        deviations = np.empty(values.shape)
+        for _, rows, piece in self._blocks():
+            # Taking out the first value first makes a constant come out as exact zeros.
+            own = values[..., rows] - piece.spread(values[..., rows][..., piece.starts])
+            np.subtract(own, piece.spread(piece.mean(own)), out=deviations[..., rows])
         return deviations
+
+    def factors_only(self, columns: Floats) -> Floats:
+        """`triangular_factors`, leaving the columns as they are."""
+        return np.concatenate(
+            [piece.triangular_factors(columns[:, rows].copy()) for _, rows, piece in self._blocks()]
+        )
 
     def halves(self) -> list[tuple[Bools, "Segments"]]:
         """The rows of each unit's first floor(T / 2) periods, and those of the rest."""

@@ -134,16 +134,16 @@ def test_each_of_moseks_statuses_is_mapped(solution_status, code, expected):
     )
 
 
-@pytest.mark.parametrize("code", [c for c in mosek.rescode.values if ".trm_" in str(c)], ids=str)
+@pytest.mark.parametrize("code", [name for name in dir(mosek.rescode) if name.startswith("trm_")])
 def test_a_point_is_read_from_a_real_task_after_each_termination(code):
     """Only the optimiser sets a task's solution status: the API has no setter, and reading a
     solution or task file resets it. So here it is always `unknown`."""
     session = session_of(cm.Problem([1, 1], [[1, 2]], 2, lower=0))
     session.task.putxx(ITR, [0.0, 1.0])
-    outcome = session.read(code)
-    is_limit = code in (mosek.rescode.trm_max_iterations, mosek.rescode.trm_max_time)
+    outcome = session.read(getattr(mosek.rescode, code))
+    is_limit = code in ("trm_max_iterations", "trm_max_time")
     assert outcome.status == ("limit" if is_limit else "failed")
-    assert outcome.solver_status.startswith("unknown, trm_")
+    assert outcome.solver_status == f"unknown, {code}"
     np.testing.assert_allclose(outcome.x, [0, 1])
 
 

@@ -144,7 +144,7 @@ def test_the_bootstrap_is_seeded_wider_and_doubts_the_right_units():
     draws = result.bootstrap(60, seed=1)
     pd.testing.assert_frame_equal(draws.tidy(), result.bootstrap(60, seed=1, n_jobs=2).tidy())
     width, usual = (np.diff(each.conf_int()).mean() for each in (draws, result))
-    assert usual < width < 3 * usual
+    assert usual < width < 5 * usual
     np.testing.assert_allclose(draws.probabilities.sum(axis=1), 1)
     sure = draws.probabilities.max(axis=1)
     right = result.groups.map(match_groups(result.groups, panel.groups)) == panel.groups

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench bench-check paper
+
+demo: $(VENV)/.base
+	$(BIN)/convmodel demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict convmodel backends problems
+
+bench: $(VENV)/.dev
+	mkdir -p results
+	$(BIN)/pytest benchmarks --benchmark-json results/bench.json --benchmark-columns median,rounds
+	$(BIN)/python -m benchmarks.report results/bench.json
+
+# Each benchmark and script once, untimed, so that they keep working.
+bench-check: $(VENV)/.dev
+	$(BIN)/pytest benchmarks -n 2 --benchmark-disable
+	$(BIN)/python -m benchmarks.paper --draws 2
+	$(BIN)/python -m benchmarks.studies coverage --draws 2
+	$(BIN)/python -m benchmarks.studies models --draws 2
+	$(BIN)/python -m benchmarks.scale 1000
+
+paper: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.paper
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@
