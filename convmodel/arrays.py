@@ -57,6 +57,10 @@ def all_finite(values: Floats) -> bool:
 def as_floats(name: str, values: object) -> Floats:
     """View or convert `values` as float64."""
     try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        elif sparse.issparse(values):
+            raise TypeError("a sparse matrix is not taken here; use toarray()")
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"got {array.dtype}")

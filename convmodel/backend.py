@@ -30,6 +30,8 @@ class Settings:
             if value is not None and not (isinstance(value, kind) and float(value) > 0):
                 whole = "whole " if kind is Integral else ""
                 raise InputError(f"{name} must be a positive {whole}number, got {value!r}")
+        if (self.max_iter or 0) >= 2**31:
+            raise InputError(f"max_iter must be below 2**31, got {self.max_iter}")
         if not isinstance(self.options, Mapping):
             raise InputError("options must be a dict of the solver's own settings")
 

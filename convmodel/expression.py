@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,7 +56,8 @@ class Expression:
     def reshape(self, *shape: int) -> "Expression":
         return Expression(self._model, self._rows, self._constant.reshape(*shape))
 
-    def sum(self, axis: int | None = None) -> "Expression":
+    def sum(self, axis: int | None = None, out: None = None) -> "Expression":
+        """`out` is there because `np.sum` passes it."""
         ordered = self
         if axis is not None and axis not in (-1, self.ndim - 1):
             ordered = self._select(np.moveaxis(self._positions(), axis, -1))
@@ -120,6 +121,15 @@ class Expression:
 
     def __eq__(self, other: Operand) -> "Comparison":  # type: ignore[override]
         return Comparison(self - other, 0.0, 0.0)
+
+    def _not_affine(self, *_: object) -> NoReturn:
+        raise InputError("that is not affine; see Model.power, sum_squares, abs and norm")
+
+    def _not_closed(self, _: object) -> NoReturn:
+        raise InputError("a constraint cannot be strict; use <= or >=")
+
+    __pow__ = __abs__ = __rtruediv__ = _not_affine
+    __lt__ = __gt__ = _not_closed
 
     def _positions(self) -> Ints:
         return np.arange(self.size).reshape(self.shape)

@@ -90,10 +90,10 @@ class Model:
     def between(self, lower: ArrayLike, expression: Operand, upper: ArrayLike) -> Constraint:
         """Add the two-sided rows `lower <= expression <= upper`."""
         body = as_expression(self, expression)
-        shift = body._constant.ravel()
-        self._row_bounds.append(
-            (_flat("lower", lower, body.shape) - shift, _flat("upper", upper, body.shape) - shift)
-        )
+        low, high = _flat("lower", lower, body.shape), _flat("upper", upper, body.shape)
+        for side in (low, high):  # an absent side stays so, even beside an infinite constant
+            np.subtract(side, body._constant.ravel(), out=side, where=~np.isinf(side))
+        self._row_bounds.append((low, high))
         self._rows.append(body._rows)
         self._n_rows += body.size
         return Constraint(body.shape, first_row=self._n_rows - body.size)

@@ -28,7 +28,7 @@ def from_rmosek(entries: Mapping[str, Any]) -> Problem:
     c = vector("c", given["c"])
     n = c.size
     A = given.get("A", [])
-    A = matrix("A", A if sparse.issparse(A) or len(A) else np.empty((0, n)))
+    A = matrix("A", A if sparse.issparse(A) or as_floats("A", A).size else np.empty((0, n)))
     if A.shape[0] and "bc" not in given:
         raise InputError("the Rmosek list has A, so it needs 'bc'")
     linear = Problem(
@@ -97,8 +97,10 @@ def _zero_based(name: str, values: object, size: int) -> Ints:
 
 
 def _read_cones(given: dict[str, Any], n: int) -> Iterator[ConeBlock]:
-    cones = list(given.get("cones", []))
-    if not all(isinstance(cone, Sequence) and len(cone) in (2, 3) for cone in cones):
+    cones = given.get("cones", [])
+    if not isinstance(cones, Sequence) or not all(
+        isinstance(cone, Sequence) and len(cone) in (2, 3) for cone in cones
+    ):
         raise InputError("each of cones must be (type, indices) or (type, dim, conepar)")
     if "F" in given:
         F = matrix("F", given["F"])

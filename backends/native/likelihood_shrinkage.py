@@ -107,9 +107,10 @@ class LikelihoodShrinkage(ShrinkageSession):
             theta, centre, model_gradient = self._newton_target(at, weights)
             target = self._expand(theta, centre)
             # The model's gradient meets the optimality conditions exactly; the true one must too.
-            is_comparable = model_gradient is not None and np.isfinite(target.loss)
-            if is_comparable and every(
-                np.abs(target.gradient - model_gradient) <= self.tol * target.sizes
+            if (
+                model_gradient is not None
+                and np.isfinite(target.loss)
+                and every(np.abs(target.gradient - model_gradient) <= self.tol * target.sizes)
             ):
                 at, ending = target, CONVERGED
             elif moved := self._line_search(at, target, weights):

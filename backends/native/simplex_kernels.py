@@ -79,7 +79,7 @@ def maximise_logs(
                     u[i] += dual * A[j, i]
         least, most = math.inf, 0.0
         for i in range(n):
-            least, most = min(least, u[i]), max(most, u[i] / (n * f[i]))
+            least, most = min(least, u[i]), max(most, u[i])
         if not least > 0.0:
             return STALLED, iteration
         if most * total > _EDGE * support:

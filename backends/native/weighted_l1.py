@@ -54,6 +54,7 @@ class WeightedL1:
         self._penalised = np.searchsorted(self._columns.index, own)
         self._tol = float(settings.tol or DEFAULT_TOL)
         self._last = np.zeros(self._columns.index.size)
+        self._well_conditioned = True  # as the latest factor showed
         # The last point's loss and gradient, which along a path also start the next solve.
         self._known: tuple[tuple[bytes, ...], _Rows, Floats] | None = None
 
@@ -96,7 +97,7 @@ class WeightedL1:
         columns, weights = self._columns, self._weights
         max_iter = int(self._settings.max_iter or 300)
         at, loss_gradient = self._first_point(beta)
-        chosen, block = np.empty(0, np.intp), None
+        chosen, block, gain = np.empty(0, np.intp), None, np.inf
         for iteration in range(max_iter + 1):
             self._known = self._key(beta), at, loss_gradient
             gradient = loss_gradient + self._linear
@@ -112,19 +113,31 @@ class WeightedL1:
                 chosen, block = wanted, columns.take(wanted)
                 squares = block * block
             is_whole = np.count_nonzero(excess[chosen] > 0) == np.count_nonzero(excess > 0)
-            if is_whole and every(
-                excess[chosen] <= self._allowance(at, squares, chosen, beta[chosen])
-            ):
+            allowance = self._allowance(at, squares, chosen, beta[chosen])
+            is_flat = is_whole and every(excess[chosen] <= allowance)
+            # Along nearly collinear columns a tiny gradient can hide a long way down. There it
+            # also takes a step that gains nothing.
+            if is_flat and (self._well_conditioned or gain <= self._least_gain(at, beta)):
                 return CONVERGED, iteration, at.eta
             if iteration == max_iter:
                 break
             target = self._model_minimiser(at, block, squares @ at.curvature, chosen, beta[chosen])
             moved = self._line_search(at, block, chosen, beta[chosen], target, gradient[chosen])
             if moved is None:
-                return STALLED, iteration, at.eta
+                return CONVERGED if is_flat else STALLED, iteration, at.eta
+            before = self._objective(at, beta)
             at, beta[chosen] = moved
+            gain = abs(before - self._objective(at, beta))
             loss_gradient = columns.gradient(at.slope)
         return OUT_OF_ITERATIONS, max_iter, at.eta
+
+    def _objective(self, at: _Rows, beta: Floats) -> float:
+        return float(at.value + self._linear @ beta + self._weights @ np.abs(beta))
+
+    def _least_gain(self, at: _Rows, beta: Floats) -> float:
+        offset = self._composite.loss.offset
+        at_zero = self._row_weights[0] @ offset**2
+        return float(1e-13 * (at.magnitude + self._weights @ np.abs(beta)) + 1e-24 * at_zero)
 
     def _working_set(self, beta: Floats, excess: Floats) -> Ints:
         """The nonzeros, and the zeros whose gradient most exceeds their weight."""
@@ -178,6 +191,7 @@ class WeightedL1:
             gradient = active @ slope + linear[support] + sign * weights[support]
             step, direction = np.empty((2, support.size))
             factor = _cholesky(gram(active, at.curvature))
+            self._well_conditioned = every(factor.diagonal() ** 2 > 1e-6 * diagonal[support])
             signed_step(
                 factor, support.size, gradient, value, sign, step, np.empty_like(support), direction
             )

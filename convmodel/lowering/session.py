@@ -16,6 +16,7 @@ from convmodel.lowering.terms import terms_to_cones
 from convmodel.problem import Problem
 from convmodel.residuals import Duals
 from convmodel.solution import Status, best_status_first
+from convmodel.terms import Term
 
 # Solvers stop on an absolute gap as well as a relative one, so small costs end inaccurately.
 # The largest cost is moved into this range.
@@ -63,7 +64,29 @@ class LoweredSession(ABC):
             if size is None or not passes_left:
                 break
             self._set_program(rebalanced(self.program, size), problem.c, relax=passes_left > 1)
-        return min(reversed(outcomes), key=lambda outcome: best_status_first(outcome.status))
+        return self._checked(problem, outcomes, is_settled=size is None)
+
+    def _checked(self, problem: Problem, outcomes: list[Outcome], *, is_settled: bool) -> Outcome:
+        """The best outcome, unless it is one of the verdicts that solvers get wrong with terms."""
+        best = min(reversed(outcomes), key=lambda outcome: best_status_first(outcome.status))
+        doubt = None
+        if best.status is Status.INFEASIBLE:
+            # A huge exponential passes for an impossible one; but it never restricts x.
+            kept = [b for b in problem.terms if b.row is not None or b.kind is not Term.EXP]
+            if len(kept) < len(problem.terms):
+                bare = Problem(**{**vars(problem), "terms": kept, "c": 0 * problem.c})
+                if type(self)(bare, self.settings).solve(bare, None).status is Status.OPTIMAL:
+                    doubt = "but there is a feasible point; an EXP term is too large there"
+        elif best.status is Status.OPTIMAL and problem.terms:
+            values = [problem.objective(each.x) for each in outcomes[-2:] if each.x is not None]
+            if best.x is not None and not np.isfinite(problem.objective(best.x)):
+                doubt = "but the objective is not finite there"
+            elif not is_settled and np.ptp(values) > 1e-3 * (1 + abs(values[-1])):
+                doubt = "but the point keeps growing; a log may be unbounded"
+        if doubt is None:
+            return best
+        x = best.x if best.status is Status.OPTIMAL else None
+        return Outcome(Status.FAILED, x, None, f"{best.solver_status}, {doubt}", best.iterations)
 
     def normalised_cost(self, c: Floats) -> tuple[Floats, float]:
         """The program's cost for the original `c`, and the factor that it was multiplied by."""

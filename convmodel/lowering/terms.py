@@ -40,12 +40,25 @@ def terms_to_cones(problem: Problem) -> Program:
         if not curved.all():
             program = _fold_affine(program, _part(block, ~curved), problem.sign)
         if curved.any():
-            program = _add_cones(program, _part(block, curved), problem.sign)
+            program = _add_cones(program, _near_one(_part(block, curved), problem), problem.sign)
     return program
 
 
 def _part(block: TermBlock, kept: Bools) -> TermBlock:
     return block if kept.all() else block.subset(kept)
+
+
+def _near_one(block: TermBlock, problem: Problem) -> TermBlock:
+    """Where the bounds force `exp(u)` to be huge, move that factor from the cone into f."""
+    if block.kind is not Term.EXP:
+        return block
+    side = np.where(block.g > 0, problem.lower[block.index], problem.upper[block.index])
+    least = np.clip(block.g * side + block.h, 0.0, 600.0)
+    if not least.any():
+        return block
+    return TermBlock(
+        Term.EXP, block.index, block.f * np.exp(least), block.g, block.h - least, block.row
+    )
 
 
 def _fold_affine(program: Program, block: TermBlock, sign: float) -> Program:

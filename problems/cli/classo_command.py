@@ -14,7 +14,7 @@ from .. import ClassoResult, classo, read_table
 from ..files.writing import as_workbook, check_destination, write_all
 from ..latent_groups import options
 from ..panel.covariance import KINDS
-from ..panel.frames import mentions, named_column
+from ..panel.frames import named_column
 from ..plotting import require_matplotlib
 from ..reporting import Summary, render
 
@@ -99,7 +99,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _groups(text: str) -> Any:
-    if span := re.fullmatch(r"\s*(\d{1,18})\s*[-:]\s*(\d{1,18})\s*", text):
+    span = re.fullmatch(r"\s*(\d{1,18})\s*[-:]\s*(\d{1,18})\s*", text)
+    if span and int(span[1]) <= int(span[2]):
         return range(int(span[1]), int(span[2]) + 1)
     if re.fullmatch(r"\s*\d{1,18}\s*(,\s*\d{1,18}\s*)*", text):
         return [int(part) for part in text.split(",")]
@@ -116,7 +117,7 @@ def _constants(text: str) -> list[float]:
 def _check_destinations(arguments: argparse.Namespace) -> None:
     taken = [arguments.file]
     for path, suffixes in (
-        (arguments.save_groups, None),
+        (arguments.save_groups, (".csv", ".txt", ".xlsx", "")),
         (arguments.save_table, (*_TABLE_FORMATS, ".xlsx")),
         (arguments.plot, _PLOT_SUFFIXES),
     ):
@@ -136,12 +137,12 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
         arguments.date_format,
     )
     labels = [arguments.unit, *([time] if layout else [])]
-    if arguments.cluster and not mentions(code, arguments.cluster) and arguments.cluster != time:
+    if arguments.cluster and not _mentions(code, arguments.cluster) and arguments.cluster != time:
         labels.append(arguments.cluster)
     frame = read_table(
         arguments.file,
         labels,
-        use=lambda name: name in (time, arguments.exposure) or mentions(code, name),
+        use=lambda name: name in (time, arguments.exposure) or _mentions(code, name),
         **{
             name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
         },
@@ -151,7 +152,7 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
             frame[time] = pd.to_datetime(
                 named_column(frame, time, "time").astype("string"), format=layout
             )
-        except ValueError as error:
+        except (ValueError, re.error) as error:
             raise InputError(f"--date-format: {str(error).splitlines()[0]}") from None
     return frame
 
@@ -177,3 +178,8 @@ def _outputs(result: ClassoResult, arguments: argparse.Namespace) -> dict[Path, 
         result.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
         contents[path] = picture.getvalue()
     return contents
+
+
+def _mentions(code: str, name: str) -> bool:
+    """Whether the name stands in the code as a whole word that is not called."""
+    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))

@@ -11,7 +11,7 @@ from scipy import optimize, special
 from convmodel import ConvergenceWarning, InputError
 from convmodel.arrays import Floats
 
-from ..checks import confidence_level, warn, whole_number
+from ..checks import confidence_level, numbers, warn, whole_number
 from ..inference import ChiSquareTest, chi_square_test, wald_columns
 from ..linear_algebra import pseudo_inverse
 from ..plotting import axes, literal
@@ -25,8 +25,7 @@ _BINDS = 1e-6  # of the largest possible multiplier, which is about n
 
 
 class RelResult:
-    """A relaxed empirical likelihood fit. It has no standard errors: the estimator's limit
-    distribution is not known, and it is shrunk by lam.
+    """A relaxed empirical likelihood fit. It has no standard errors, as no usual formula holds.
 
     Attributes:
         coef: the estimate; a Series if the inputs were labelled.
@@ -96,6 +95,7 @@ class RelResult:
                 * np.linspace(-1, 1, whole_number("points", points, 2))
             )
             values = np.unique(np.clip(self._point.beta[k] + reach, *self._search.bounds[k]))
+        values = np.atleast_1d(numbers("values", values))
         deficits = np.array([self._deficit_at(k, value) for value in values])
         logliks = self.loglik + self._point.deficit - deficits
         return pd.Series(logliks, pd.Index(values, name=self._names[k]), name="loglik")
@@ -118,7 +118,7 @@ class RelResult:
         maxima = self.starts["loglik"][self.starts["converged"]].round(4).nunique()
         if maxima > 1:
             yield f"The starts led to {maxima} local maxima; this is the highest."
-        yield "No standard errors: the limit distribution of this estimator is not known."
+        yield "No standard errors: the relaxation biases the estimate, and no usual formula holds."
 
     def _by_parameter(self, values: Floats, name: str) -> Any:
         return pd.Series(values, self._names, name=name) if self._labelled else values
@@ -143,7 +143,8 @@ class RelResult:
         start[k] = value
         others = spans @ np.linalg.svd(spans[k : k + 1])[2][1:].T
         others[k] = 0.0
-        found = self._search.climb(start, others)
+        held = np.where(np.arange(beta.size) == k, value, beta)
+        found = self._search.climb(start, others) or self._search.through_larger_lam(held, others)
         return np.inf if found is None else found.point.deficit
 
 
@@ -154,7 +155,9 @@ class ElResult(RelResult):
 
     @cached_property
     def se(self) -> Any:
-        return self._by_parameter(np.sqrt(np.diag(self._covariance[0])), "se")
+        """NaN for a parameter that its bounds fix."""
+        se = np.sqrt(np.diag(self._covariance[0]))
+        return self._by_parameter(np.where(self._axes.any(axis=1), se, np.nan), "se")
 
     @cached_property
     def overidentification(self) -> ChiSquareTest:

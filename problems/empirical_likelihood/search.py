@@ -9,7 +9,6 @@ from scipy import optimize
 from convmodel import InputError, SolverError
 from convmodel.arrays import Floats
 
-from ..linear_algebra import pseudo_inverse
 from .profile import Profile, ProfilePoint
 
 # Lengths are in rough standard errors, and so gradients in log-likelihood per standard error.
@@ -18,6 +17,7 @@ _MOST_AXES = 2
 _STATIONARY = 2e-3
 _SAME_HILL = 0.3
 _TIE = 1e-7
+_GMM_ROUNDS = 8
 _STAGES = 80
 
 
@@ -40,7 +40,7 @@ class Search:
 
     def best(self, start: Floats) -> tuple[Maximum, list[Maximum | None]]:
         """The highest maximum, and where each start led. The first start is from GMM."""
-        centre = self._gmm(self._gmm(start))
+        centre = self._iterated_gmm(start)
         axes = self.axes(centre)
         shifts = [side * _START_DISTANCE * axis for axis in axes.T[:_MOST_AXES] for side in (1, -1)]
         starts = [centre, start, *(np.clip(centre + shift, *self.bounds.T) for shift in shifts)]
@@ -50,7 +50,7 @@ class Search:
                 self.climb(each, axes, known=[end for end in ends if end and end.converged])
             )
         if not any(ends):
-            ends[0] = self._through_larger_lam(centre, axes)
+            ends[0] = self.through_larger_lam(centre, axes)
         found = [end for end in ends if end is not None]
         if not found:
             raise SolverError(
@@ -73,6 +73,15 @@ class Search:
         root: Floats = (vectors[:, kept] / np.sqrt(values[kept])).T / moments.deviations
         return root
 
+    def _iterated_gmm(self, beta: Floats) -> Floats:
+        """Until the weights settle; those at a poor start can be far off."""
+        for _ in range(_GMM_ROUNDS):
+            before, beta = self.profile.standardised(beta), self._gmm(beta)
+            after = self.profile.standardised(beta)
+            if before and after and np.allclose(after.deviations, before.deviations, 0.02, 0):
+                break
+        return beta
+
     def _gmm(self, start: Floats) -> Floats:
         moments, root = self.profile.moments, self._root_weights(start)
         free = self.bounds[:, 0] < self.bounds[:, 1]
@@ -91,6 +100,8 @@ class Search:
                 lambda part: _weigh(root, moments.mean_slopes(whole(part))[:, free]),
                 self.bounds[free].T,
                 x_scale="jac",
+                ftol=1e-14,
+                xtol=1e-14,
                 max_nfev=200,
             )
         beta = whole(found.x)
@@ -100,17 +111,19 @@ class Search:
         """From GMM's information, least certain direction first; none for a fixed parameter."""
         moments, free = self.profile.moments, self.bounds[:, 0] < self.bounds[:, 1]
         G = _weigh(self._root_weights(beta), moments.mean_slopes(beta)[:, free])
-        covariance, identified = pseudo_inverse(moments.shape[0] * G.T @ G)
-        if not identified.all():
-            which = np.flatnonzero(free)[~identified].tolist()
+        lengths = np.linalg.norm(G, axis=0)
+        lengths[lengths == 0] = 1.0
+        padded = np.vstack([G / lengths, np.zeros((lengths.size,) * 2)])
+        _, sizes, directions = np.linalg.svd(padded, full_matrices=False)
+        flat = np.abs(directions[sizes < 1e-9]).max(axis=0, initial=0.0) > 1e-4
+        if flat.any():
             raise InputError(
-                f"the moments do not identify the parameters at positions {which} near {beta}: "
-                "they are collinear or have no effect there"
+                f"the moments do not identify the parameters at positions "
+                f"{np.flatnonzero(free)[flat].tolist()} near {beta}: they are collinear or have "
+                "no effect there. Moments must be smooth in beta"
             )
-        deviations = np.sqrt(np.diag(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
-        axes = np.zeros((beta.size, values.size))
-        axes[free] = (deviations[:, None] * vectors * np.sqrt(values))[:, ::-1]
+        axes = np.zeros((beta.size, sizes.size))
+        axes[free] = (directions.T / sizes / lengths[:, None])[:, ::-1] / np.sqrt(moments.shape[0])
         return axes
 
     def climb(
@@ -162,10 +175,11 @@ class Search:
         size = np.abs(np.where(held, 0.0, gradient) @ axes).max()
         return bool(size <= _STATIONARY * np.sqrt(1 + point.deficit))
 
-    def _through_larger_lam(self, beta: Floats, axes: Floats) -> Maximum | None:
+    def through_larger_lam(self, beta: Floats, axes: Floats) -> Maximum | None:
         """Start at a lam that equal weights meet, and follow the maximum as lam comes down."""
         moments = self.profile.standardised(beta)
-        assert moments is not None
+        if moments is None or not axes.size:
+            return None
         feasible, goal = float(np.abs(moments.means).max()), self.lam
         for _ in range(_STAGES):
             found = self.climb(beta, axes, goal)

@@ -10,12 +10,32 @@ import pandas as pd
 
 from convmodel import InputError
 
-_MISSING = {"", ".", "..", "...", "-", "\u2013", "\u2014", "#n/a", "<na>"}
+_MISSING = {
+    "",
+    ".",
+    "..",
+    "...",
+    "-",
+    "\u2013",
+    "\u2014",
+    "--",
+    ":",
+    "#N/A",
+    "N/A",
+    "n/a",
+    "<NA>",
+    "NaN",
+    "nan",
+    "NULL",
+}
 # These are also codes and names, such as Namibia's NA.
 _MISSING_AMONG_NUMBERS = {
     "na",
     "n/a",
     "n.a.",
+    "n.d.",
+    "#n/a",
+    "<na>",
     "nan",
     "null",
     "none",
@@ -65,7 +85,10 @@ def as_values(
     numbers = pd.to_numeric(typed[[isinstance(cell, int | float) for cell in typed]])
     fits = _fits(text)
     if (fits["."] | fits[","]).sum() + numbers.size < (text.size + typed.size) / 2:
-        return as_labels(cells)
+        # Among categories NA means missing, unless they are two-letter codes.
+        labels = as_labels(cells)
+        are_codes = labels.dropna().astype(str).str.fullmatch("[A-Z]{2}").all()
+        return labels if are_codes else as_labels(cells.where(cells != "NA", ""))
     mark = decimal or max(fits, key=lambda mark: fits[mark].sum())
     misfits = pd.concat([cells[text.index[~fits[mark]]], typed.drop(numbers.index)])
     if len(misfits):
@@ -96,8 +119,8 @@ def as_labels(cells: "pd.Series[Any]") -> "pd.Series[Any]":
     """Text as it stands, so that 007 and NA stay. Plain whole numbers become numbers."""
     labels = {cell: cell for cell in cells.unique() if cell not in _MISSING}
     others = [cell for cell in labels if str(cell).lower() not in _MISSING_AMONG_NUMBERS]
-    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(cell)) for cell in others) and others:
-        whole = {cell: int(cell) for cell in others}
+    if all(re.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?", str(cell)) for cell in others) and others:
+        whole = {cell: int(str(cell).removesuffix(".0")) for cell in others}
         return pd.Series([whole.get(cell) for cell in cells], cells.index, "Int64")
     if any(isinstance(cell, str) for cell in others):
         # Spellings that differ only in spaces or typography are one label, in its commonest form.

@@ -97,7 +97,7 @@ def table_of(rows: list[Row], known: Collection[str]) -> pd.DataFrame:
         raise InputError("the file has no rows of data")
     header = rows[position][1]
     body = [(line, cells) for line, cells in rows[position + 1 :] if cells != header]
-    while body and len(header) > 2 and _filled(body[-1][1]) == 1:
+    while body and len(header) > 2 and _is_note(body[-1][1]):
         body.pop()
     if not body:
         raise InputError("the file has no rows of data")
@@ -120,6 +120,10 @@ def table_of(rows: list[Row], known: Collection[str]) -> pd.DataFrame:
     cells_by_row = [cells[:width] + [""] * (width - len(cells)) for _, cells in body]
     names = [str(name) for name in header[:width]]
     return pd.DataFrame(cells_by_row, [line for line, _ in body], names, dtype=object)
+
+
+def _is_note(cells: list[Any]) -> bool:
+    return _filled(cells) == 1 or bool(re.match(r"(?i)(data )?(source|note)s?\s*:", str(cells[0])))
 
 
 def _filled(cells: list[Any]) -> int:

@@ -78,7 +78,9 @@ def _typed(
 ) -> pd.DataFrame:
     @cache
     def usual_mark() -> str | None:
-        marks = decimal_evidence(column for name, column in cells.items() if name not in labels)
+        marks = decimal_evidence(
+            column for name, column in cells.loc[:, used].items() if name not in labels
+        )
         # Where commas part the cells, numbers have a decimal point unless they show otherwise.
         marks = marks or ({"."} if delimiter == "," else set())
         return marks.pop() if len(marks) == 1 else None

@@ -11,12 +11,12 @@ import pandas as pd
 from convmodel import InputError
 
 
-def check_destination(
-    path: Path, suffixes: Collection[str] | None, taken: Collection[Path]
-) -> None:
+def check_destination(path: Path, suffixes: Collection[str], taken: Collection[Path]) -> None:
     """Refuse now what would fail after the work is done. `taken` are files in other use."""
-    if suffixes is not None and path.suffix.lower() not in suffixes:
-        raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(suffixes)}")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(
+            f"cannot tell the format of {path}; end its name in {', '.join(filter(None, suffixes))}"
+        )
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(
             f"cannot write {path}: {'it is a folder' if path.is_dir() else 'no such folder'}"

@@ -1,6 +1,7 @@
 """`classo` and `classo_arrays`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -92,6 +93,8 @@ def classo(
     left, right = formulas.parse(formula)
     frame = as_frame(data)
     keys = read_keys(*key_columns(frame, unit, time), len(frame))
+    if not keys.periods.given:  # a frame's order of rows is no promise of time order
+        keys = replace(keys, periods=replace(keys.periods, steps=None))
     y, outcome = formulas.outcome(left, frame, keys)
     X, design = formulas.materialise(right, frame, keys)
     Z, instrument_names = None, []

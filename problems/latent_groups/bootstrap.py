@@ -3,7 +3,7 @@
 Each draw resamples every unit's own rows, so the units stay and each has a share of draws in each
 group. An interval is the estimate plus or minus a quantile of `|draw - estimate|`, which holds the
 bias of misclassification as well as the spread. The draws do not see dependence between units, or
-beyond a block, so an interval is never let be narrower than the usual one.
+beyond a block, so an interval is never narrower than the usual one.
 """
 
 from collections.abc import Iterator, Sequence

@@ -119,7 +119,10 @@ class ProfileLikelihood(PanelModel):
             return 1.0
         mean = np.exp(self._sample.profile(self.unit_slopes).index) + 1e-300
         freedom = np.maximum(self.segments.lengths - 1 - self.n_slopes, 0).sum()
-        return max(float(((self._sample.y - mean) ** 2 / mean).sum() / max(freedom, 1)), 1.0)
+        y = self._sample.y
+        pearson = float(((y - mean) ** 2 / mean).sum() / max(freedom, 1))
+        # Rates and flows have no natural unit, so their dispersion may also be below one.
+        return pearson if freedom and (y != np.round(y)).any() else max(pearson, 1.0)
 
     def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
         sample = self._sample

@@ -9,7 +9,7 @@ import pandas as pd
 from convmodel import InputError
 from convmodel.arrays import Floats, Ints
 
-from ..checks import column, columns
+from ..checks import column, columns, common_index
 from ..panel.data import Panel
 from ..panel.frames import as_frame, key_columns, named_column
 from ..panel.keys import read_keys
@@ -52,7 +52,7 @@ def new_index(
         X = columns("X", data[levels.names] if by_name else data)[0]
         if X.shape[1] != len(levels.names) or unit is None:
             raise InputError(f"predict takes X with {len(levels.names)} columns, and unit=")
-        labels = data.index if isinstance(data, pd.DataFrame) else None
+        labels = common_index(X=data, unit=unit, time=time, exposure=exposure)
     else:
         frame = as_frame(data)
         has_lags = source.design.has_lags
@@ -85,7 +85,9 @@ def _index(effects: Effects, X: Floats, units: Ints, periods: Ints) -> Floats:
 
 
 def _positions(what: str, known: Any, labels: Any, size: int, excused: list[Any]) -> Ints:
-    wanted = pd.Index(labels).astype(object)
+    wanted = pd.Index(labels if pd.api.types.is_list_like(labels) else [labels] * size).astype(
+        object
+    )
     if len(wanted) != size:
         raise InputError(f"predict needs a {what} for each of the {size} rows")
     positions: Ints = pd.Index(known).astype(object).get_indexer(wanted)

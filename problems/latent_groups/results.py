@@ -9,7 +9,7 @@ import pandas as pd
 from convmodel import ConvergenceWarning, InputError
 from convmodel.arrays import Floats
 
-from ..checks import warn
+from ..checks import positive_number, warn
 from ..inference import ChiSquareTest, chi_square_test, wald_columns
 from ..linear_algebra import pseudo_inverse
 from ..panel.covariance import covariance
@@ -138,6 +138,9 @@ class ClassoResult:
         After `classo`, `data` is a frame like the first, with the rows that its lags need. After
         `classo_arrays` it is X, and the other arguments give the rest.
         """
+        from_frame = data is None or self._source.design is not None
+        if from_frame and not (unit is None and time is None and exposure is None):
+            raise InputError("unit, time and exposure go only with X, after classo_arrays")
         if data is None:
             return self._source.labelled(self._fitted, self._levels.rows, "prediction")
         index = new_index(self._levels, self._effects, self._source, data, unit, time, exposure)
@@ -145,6 +148,7 @@ class ClassoResult:
 
     def with_groups(self, n_groups: int, c: float | None = None) -> "ClassoResult":
         """The result for another K of the grid, at its best c or a given one, with no refit."""
+        c = None if c is None else positive_number("c", c)
         fits = [
             f for f in self._fits if n_groups == f.K and (c is None or np.isclose(c, f.c, atol=0))
         ]
@@ -169,7 +173,9 @@ class ClassoResult:
         rejects far too often when there is one true group, and is no test of that.
         """
         names = list(self.coef.columns)
-        wanted = names if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        wanted = (
+            names if terms is None else list(terms) if pd.api.types.is_list_like(terms) else [terms]
+        )
         if self.n_groups < 2 or not wanted or not set(wanted) <= set(names):
             raise InputError(f"the test needs two groups or more, and terms among {names}")
         position = np.arange(self.coef.size).reshape(self.coef.shape)
@@ -179,7 +185,10 @@ class ClassoResult:
         if np.isnan(variance).any():
             raise InputError("a group has no standard error for these terms; see summary()")
         gaps = contrasts @ self.coef.to_numpy().ravel()[used]
-        return chi_square_test(gaps @ pseudo_inverse(variance)[0] @ gaps, gaps.size)
+        inverse, regular = pseudo_inverse(variance)
+        if not regular.all():
+            raise InputError(f"there are too few clusters to test {gaps.size} restrictions")
+        return chi_square_test(gaps @ inverse @ gaps, gaps.size)
 
     def bootstrap(
         self,

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from formulaic.formula import SimpleFormula
 from formulaic.transforms import stateful_transform
 
 from convmodel import InputError
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, Ints
 
 from ..checks import numbers, whole_number
 from .data import MAX_COLUMNS
-from .frames import mentions, named_column
+from .factor_code import FactorCode
+from .frames import as_variable, named_column
 from .keys import Keys
 
 
@@ -33,14 +35,14 @@ class Design:
 
     @property
     def has_lags(self) -> bool:
-        return any(re.search(r"\b(lag|diff)\(", name) for name in self.names)
+        return any(code.is_shifted() for code in _codes(self.spec.formula))
 
     def evaluate(self, frame: pd.DataFrame, keys: Keys | None) -> Floats:
         """The columns on new data, with NaN in incomplete rows."""
         used = _used_columns(self.spec.formula, frame)
         with _formula_errors():
             matrix = self.spec.get_model_matrix(used, context=_functions(keys))
-        return _on_all_rows(matrix, self.names, len(frame))
+        return _on_all_rows(self.spec.formula, matrix, self.names, used, keys)
 
 
 def parse(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
@@ -81,16 +83,14 @@ def materialise(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[F
         raise InputError(f"no row has all of '{side}'; each lacks one value or another")
     names = [name for name in matrix.columns if name != "Intercept"]
     _require_within_limit(len(names), f"'{side}'")
-    return _on_all_rows(matrix, names, len(frame)), Design(matrix.model_spec, names)
+    return _on_all_rows(side, matrix, names, used, keys), Design(matrix.model_spec, names)
 
 
 def outcome(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[Floats, str]:
     """The left side as one column of numbers, and its name."""
     name = str(side)
     if name in frame.columns:
-        return numbers(
-            "the outcome", named_column(frame, name, "the formula").infer_objects()
-        ), name
+        return numbers("the outcome", as_variable(named_column(frame, name, "the formula"))), name
     values, design = materialise(side, frame, keys)
     if values.shape[1] != 1:
         raise InputError(
@@ -102,6 +102,14 @@ def outcome(side: SimpleFormula, frame: pd.DataFrame, keys: Keys) -> tuple[Float
 def _parsed(name: str, text: object) -> Any:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"{name} must be a string such as 'y ~ x1 + x2', got {text!r}")
+    outline = re.sub(r"`[^`]*`", "x", text)
+    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "#", outline)) != outline:
+        outline = shorter
+    # The grammar reads these as sets of terms, and would silently fit another model.
+    if re.search(r"\w#?\s*(\^|\*\*)", outline) or re.search(r"[-*/:].*~", outline):
+        raise InputError(f"in {text!r}, put arithmetic inside I(): I(x ** 2), I(y - w)")
+    if re.search(r"(^|[~+\s])\.($|[-+\s])", outline):
+        raise InputError(f"in {text!r}, name the columns; a dot does not stand for the others")
     with _formula_errors():
         return Formula(text, _ordering="none")
 
@@ -124,55 +132,48 @@ def _formula_errors() -> Iterator[None]:
 
 
 def _used_columns(side: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    used = {}
-    for name in _column_names(side, frame):
-        column = named_column(frame, name, "the formula").reset_index(drop=True)
-        column = column.infer_objects()
-        if pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
-            column = pd.Series(numbers(name, column))
-        elif column.dtype.kind in "iu":  # Stata's small integers would overflow when multiplied
-            column = column.astype(np.int64)
-        elif column.dtype == np.float32:
-            column = column.astype(np.float64)
-        elif column.dtype.kind in "mM":
-            raise InputError(f"{name!r} holds dates; turn it into a number or a category first")
-        used[name] = column
+    """Bare names must be columns. Inside a call, a name may also be something like `np`."""
+    names = {f.expr for term in side for f in term.factors if f.eval_method.value == "lookup"}
+    names |= {name for code in _codes(side) for name in code.names() if name in frame.columns}
+    used = {name: as_variable(named_column(frame, name, "the formula")) for name in names}
     return pd.DataFrame(used, index=pd.RangeIndex(len(frame)))
 
 
-def _column_names(side: Any, frame: pd.DataFrame) -> set[str]:
-    """Bare names must be columns. Inside a call, a name may also be something like `np.pi`."""
-    names = set()
-    for term in side:
-        for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                names.add(factor.expr)
-            elif factor.eval_method.value == "python":
-                names |= {
-                    name
-                    for name in frame.columns
-                    if isinstance(name, str) and mentions(factor.expr, name)
-                }
-    return names
+def _codes(side: Any) -> list[FactorCode]:
+    factors = (factor for term in side for factor in term.factors)
+    return [FactorCode(factor.expr) for factor in factors if factor.eval_method.value == "python"]
+
+
+def _earlier_rows(keys: Keys | None, k: int) -> Ints:
+    assert keys is not None
+    earlier = keys.earlier_rows(
+        whole_number("the k of lag and diff", k, -(10**9), 10**9), "lag or diff"
+    )
+    if (earlier < 0).all():
+        raise InputError(
+            f"lag or diff by {k} finds no row: no unit has two periods {k} apart. If "
+            f"{keys.periods.name!r} has uneven steps, number the periods or give them as dates"
+        )
+    return earlier
 
 
 def _functions(keys: Keys | None) -> dict[str, Any]:
     def lag(values: Any, k: int = 1) -> Any:
-        assert keys is not None
-        whole_number("the k of lag and diff", k, -(10**9), 10**9)
-        earlier = keys.earlier_rows(k, "lag or diff")
-        if (earlier < 0).all():
-            raise InputError(
-                f"lag or diff by {k} finds no row: no unit has two periods {k} apart. If "
-                f"{keys.periods.name!r} has uneven steps, number the periods or give them as dates"
-            )
+        earlier = _earlier_rows(keys, k)
         return pd.Series(values).iloc[earlier].reset_index(drop=True).where(earlier >= 0)
 
     def diff(values: Any, k: int = 1) -> Any:
         floats = pd.Series(numbers("the argument of diff", pd.Series(values)))
         return floats - lag(floats, k)
 
-    return {"lag": lag, "diff": diff, "center": _center, "scale": _scale}
+    return {
+        "lag": lag,
+        "diff": diff,
+        "center": _center,
+        "scale": _scale,
+        "ln": np.log,
+        "sqrt": np.sqrt,
+    }
 
 
 # formulaic's own versions turn a whole column into NaN if one value is missing.
@@ -216,7 +217,11 @@ def _require_within_limit(count: int, what: str) -> None:
         )
 
 
-def _on_all_rows(matrix: Any, names: list[str], size: int) -> Floats:
-    values = np.full((size, len(names)), np.nan)
+def _on_all_rows(
+    side: Any, matrix: Any, names: list[str], used: pd.DataFrame, keys: Keys | None
+) -> Floats:
+    values = np.full((len(used), len(names)), np.nan)
     values[matrix.index] = numbers("the formula", pd.DataFrame(matrix)[names].infer_objects())
+    for code in _codes(side):
+        values[code.missing(used, partial(_earlier_rows, keys))] = np.nan
     return values

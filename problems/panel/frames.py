@@ -1,9 +1,9 @@
 """pandas and polars frames, and their columns by name."""
 
-import re
 from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from convmodel import InputError
@@ -62,12 +62,24 @@ def key_columns(
         return units, frame.index.get_level_values(1) if time is None else named_column(
             frame, time, "time"
         )
+    if time is None and frame.index.nlevels == 2 and unit in frame.index.names:
+        time_level = 1 - list(frame.index.names).index(unit)
+        return named_column(frame, unit, "unit"), frame.index.get_level_values(time_level)
     if unit == time:
         raise InputError(f"unit and time both name {unit!r}")
     untimed = time is None or not (need_time or time in frame.columns)
     return named_column(frame, unit, "unit"), None if untimed else named_column(frame, time, "time")
 
 
-def mentions(code: str, name: str) -> bool:
-    """Whether the name stands in the code as a whole word that is not called."""
-    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))
+def as_variable(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """In a type that formulas handle alike: 64-bit numbers, plain text, or categories."""
+    column = column.reset_index(drop=True)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period"):
+        raise InputError(f"{column.name!r} holds dates; turn it into a number or a category first")
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        # Stata's small integers would overflow when multiplied.
+        return column if column.dtype.kind == "b" else column.astype(np.int64)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return pd.Series(column.to_numpy(np.float64, na_value=np.nan), name=column.name)
+    return column.astype(object).where(column.notna(), None) if kind == "string" else column

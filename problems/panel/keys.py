@@ -23,6 +23,8 @@ class Periods:
     given: bool = True  # else a row's period is its place within its unit
 
     def require_steps(self, user: str) -> Ints:
+        if self.steps is None and not self.given:
+            raise InputError(f"{user} needs the periods: pass time")
         if self.steps is None:
             examples = ", ".join(repr(str(label)) for label in self.labels[:3])
             raise InputError(
@@ -121,7 +123,10 @@ def codes_of(name: str, labels: Any, size: int) -> tuple[Ints, Any]:
             ids = ids - lowest
             present = np.bincount(ids) > 0
             return (present.cumsum(dtype=np.int32) - 1).take(ids), np.flatnonzero(present) + lowest
-    codes, distinct = pd.factorize(labels, sort=True)
+    try:
+        codes, distinct = pd.factorize(labels, sort=True)
+    except TypeError:
+        raise InputError(f"{_name(labels, name)!r} mixes labels of different types") from None
     if not len(distinct):
         raise InputError(f"{_name(labels, name)!r} is missing in every row")
     return codes.astype(np.int32), distinct

@@ -1,6 +1,7 @@
 """Puts time labels on a line of equal steps, so that order and gaps are known."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -55,18 +56,42 @@ def _in_steps(ticks: Any) -> Ints:
     return steps
 
 
-def _whole_steps(numbers: Any) -> Ints:
-    """Numbers such as 20013, 200111 and 20011130 spell a quarter, a month and a date."""
-    if numbers.min() >= 18000:
-        for base, parts in ((10, 4), (100, 12)):
-            year, part = np.divmod(numbers.astype(np.int64), base)
-            if ((year >= 1800) & (year <= 2200) & (part >= 1) & (part <= parts)).all():
-                return _in_steps(parts * year + part)
-        if numbers.min() >= 18000101 and numbers.max() <= 22001231:
-            dates = pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce")
-            if not dates.hasnans:
-                return _date_steps(dates)
+def _whole_steps(numbers: Any) -> Ints | None:
+    """Numbers such as 20013, 200111, 112001 and 20011130 spell a part of a year, or a date."""
+    numbers, least, most = numbers.astype(np.int64), numbers.min(), numbers.max()
+    if least == 0 and most == 99:  # perhaps two-digit years that pass 2000
+        ordered = np.sort(numbers)
+        gaps = np.diff(ordered)
+        if gaps.max() > 20 and np.sort(gaps)[-2:][0] < 20:
+            return _in_steps(numbers + 100 * (numbers <= ordered[gaps.argmax()]))
+    if least >= 11800 and most <= 31122200:
+        for year, part in (
+            np.divmod(numbers, 10),
+            np.divmod(numbers, 100),
+            np.divmod(numbers, 10000)[::-1],
+        ):
+            if (steps := _year_and_part(year, part)) is not None:
+                return steps
+        if least >= 1011800:
+            digits = [f"{number:08}" for number in numbers]
+            for layouts in (["%Y%m%d"], ["%d%m%Y", "%m%d%Y"]):
+                if readings := _date_readings(digits, layouts):
+                    return _agreed(readings)
     return _in_steps(numbers)
+
+
+def _year_and_part(year: Any, part: Any) -> Ints | None:
+    """Halves, quarters, months or ISO weeks, whichever the largest part fills."""
+    if year.min() < 1800 or year.max() > 2200 or part.min() < 1:
+        return None
+    if part.max() in (2, 4, 12):
+        return _in_steps(part.max() * year + part)
+    if part.max() in (52, 53):
+        first_thursdays = np.busday_offset(
+            (year - 1970).astype("datetime64[Y]"), 0, "forward", "Thu"
+        )
+        return _in_steps(first_thursdays.view("i8") + 7 * part)
+    return _in_steps(12 * year + part) if part.max() < 12 else None
 
 
 def _number_steps(values: Floats) -> Ints | None:
@@ -74,6 +99,14 @@ def _number_steps(values: Floats) -> Ints | None:
         return None
     if (values == np.round(values)).all():
         return _whole_steps(values.astype(np.int64))
+    whole = np.floor(values).astype(np.int64)
+    for digits in (1, 2, 4):  # 2001.3, 2001.11 and 11.2001
+        after_point = (values - whole) * 10**digits
+        other = np.round(after_point).astype(np.int64)
+        if np.abs(after_point - other).max() < 0.02 and (digits > 1 or other.max() <= 4):
+            spelled = _year_and_part(other, whole) if digits == 4 else _year_and_part(whole, other)
+            if spelled is not None:
+                return spelled
     # Fractions of a year, such as 2001.25, which are often stored rounded.
     offsets, gaps = values - values.min(), np.diff(np.unique(values))
     step = gaps[gaps < 1.5 * gaps.min()].mean() if gaps.size else 1.0
@@ -82,7 +115,7 @@ def _number_steps(values: Floats) -> Ints | None:
 
 
 def _date_steps(dates: pd.DatetimeIndex) -> Ints:
-    dates = dates.tz_localize(None)
+    instants, dates = dates.values.view("i8"), dates.tz_localize(None)
     ticks = np.unique(dates.to_numpy())
     months = (12 * dates.year + dates.month).to_numpy()
     apart = np.diff(ticks)
@@ -90,7 +123,7 @@ def _date_steps(dates: pd.DatetimeIndex) -> Ints:
     if np.unique(months).size == ticks.size and not four_weekly:
         return _in_steps(months)
     if not dates.is_normalized:
-        return _in_steps(dates.to_numpy().view("i8"))
+        return _in_steps(instants)
     days = dates.to_numpy().astype("datetime64[D]")
     if np.is_busday(days).all() and apart.min() == np.timedelta64(1, "D"):
         return np.busday_count(days.min(), days)
@@ -105,13 +138,27 @@ def _text_steps(labels: list[str]) -> Ints | None:
     # One number amid the same words: "wave 3", "t12", "FY2001".
     found = [match for label in labels if (match := re.fullmatch(r"(\D*)(\d{1,15})(\D*)", label))]
     if len(found) == len(labels) and len({(m[1], m[3]) for m in found}) == 1:
-        return _in_steps(np.array([int(m[2]) for m in found]))
+        return _whole_steps(np.array([int(m[2]) for m in found]))
+    return _agreed(_date_readings(labels, _DATE_FORMATS))
+
+
+def _date_readings(labels: list[str], layouts: Iterable[str]) -> list[Ints]:
     readings = []
-    for layout in _DATE_FORMATS:
+    for layout in layouts:
         try:
-            readings.append(_date_steps(pd.DatetimeIndex(pd.to_datetime(labels, format=layout))))
+            dates = pd.DatetimeIndex(pd.to_datetime(labels, format=layout))
         except ValueError:
             continue
-    # 01/02/2024 is settled only if day-first and month-first give the same steps.
-    agree = readings and all(np.array_equal(steps, readings[0]) for steps in readings)
-    return readings[0] if agree else None
+        if "%y" in layout and np.ptp(dates.year) > 60:  # Python's century turns at 1969
+            ordered = dates.sort_values()
+            last = ordered[int(np.diff(ordered.to_numpy()).argmax())]
+            dates = dates.where(dates <= last, dates - pd.DateOffset(years=100))
+        readings.append(_date_steps(dates))
+    return readings
+
+
+def _agreed(readings: list[Ints]) -> Ints | None:
+    """01/02/2024 is settled only if day-first and month-first give the same steps."""
+    return (
+        readings[0] if readings and all(np.array_equal(r, readings[0]) for r in readings) else None
+    )

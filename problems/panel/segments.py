@@ -8,6 +8,7 @@ from convmodel.arrays import Bools, Floats, Ints, every, sums
 
 # A column with less than this share of its sum of squares left depends on the earlier ones.
 _DEPENDENT = 1e-20
+_ROUNDING = 2e-13
 _BLOCK_ROWS = 20_000
 
 
@@ -78,8 +79,14 @@ class Segments:
     def demean(self, values: Floats) -> Floats:
         deviations = np.empty(values.shape)
         for _, rows, piece in self._blocks():
-            # Taking out the first value first makes a constant come out as exact zeros.
-            own = values[..., rows] - piece.spread(values[..., rows][..., piece.starts])
+            # Taking out the first value first makes a constant come out as exact zeros. What
+            # differs from a constant only by rounding is made zero too.
+            first = values[..., rows][..., piece.starts]
+            own = values[..., rows] - piece.spread(first)
+            with np.errstate(over="ignore"):
+                varies = np.sqrt(piece.inner(own, own)) >= _ROUNDING * np.abs(first)
+            if not every(varies):
+                own *= piece.spread(varies.astype(np.float64))
             np.subtract(own, piece.spread(piece.mean(own)), out=deviations[..., rows])
         return deviations
 

@@ -50,6 +50,10 @@ class Data:
         per_row = ("design", "y", "weights", "offset")
         return replace(self, **{name: getattr(self, name)[chosen] for name in per_row})
 
+    def counted(self) -> "Data":
+        """Without the rows of zero weight."""
+        return self if self.weights.all() else self.rows(np.flatnonzero(self.weights))
+
     def unpenalised(self, chosen: Ints) -> "Data":
         """These columns of the design alone, the intercept among them, with no penalty."""
         slopes = chosen[chosen < self.n_slopes]
@@ -102,7 +106,7 @@ def read_data(
     weights = _weights("sample_weight", sample_weight, n)
     if not weights.any():
         raise InputError("sample_weight is zero in every row")
-    data = Data(
+    return Data(
         *_design(values, weights, bool(intercept)),
         finite_column("y", y, n),
         weights,
@@ -110,7 +114,6 @@ def read_data(
         np.append(_weights("penalty_weights", penalty_weights, p), [0.0] * bool(intercept)),
         names,
     )
-    return data if weights.all() else data.rows(np.flatnonzero(weights))
 
 
 def _design(X: Any, weights: Floats, intercept: bool) -> tuple[Any, Floats]:

@@ -14,6 +14,9 @@ from .formulations import dantzig_problem, lasso_problem, likelihood_problem
 from .separation import require_no_separation, require_valid_outcome
 from .smooth_loss import SmoothLoss
 
+_AMPLE = 100.0  # times the largest gradient at zero
+_UNNOTICED = 1e-6  # of the outcome's variation
+
 MODELS: dict[str, Family | None] = {
     "lasso": None,
     "dantzig": None,
@@ -36,18 +39,28 @@ class Penalised:
     """A smooth loss plus `lam` times weighted absolute values; lam is a cost."""
 
     def __init__(self, data: Data, family: Family | None, lams: Floats, backend: str) -> None:
-        self._data, self._loss = data, SmoothLoss(data, family)
-        if family is None:
-            self._parts = lasso_problem(data, lams[0])
-        else:
+        if family is not None:
             require_valid_outcome(data, family)
+        data = self._data = data.counted()
+        self._loss = SmoothLoss(data, family)
+        if family is None:
+            self._parts = lasso_problem(data, lams.min())
+        else:
             require_no_separation(data, family, lams.min() * data.penalty == 0)
-            self._parts = likelihood_problem(data, lams[0], family)
+            self._parts = likelihood_problem(data, lams.min(), family)
+        self._ample = _AMPLE * np.abs(self._loss.gradient(data.offset)).max() or np.inf
         self._compiled = cm.compile(self._parts.problem, backend)
 
     def fit(self, lam: float) -> Fit:
+        # A huge penalty drowns the loss in a solver. A slope that is zero under a lower one is
+        # zero under it too.
+        penalty = lam * self._data.penalty
+        fit = self._fit(lam, np.minimum(penalty, self._ample))
+        return self._fit(lam, penalty) if fit.theta[penalty > self._ample].any() else fit
+
+    def _fit(self, lam: float, penalty: Floats) -> Fit:
         problem, b, sizes = self._parts
-        cost, penalty = problem.c.copy(), lam * self._data.penalty
+        cost = problem.c.copy()
         cost[sizes.index] = penalty[: sizes.size]
         solution = self._compiled.solve(cost)
         require_point(solution, f"the fit at lam = {lam:g}")
@@ -85,7 +98,9 @@ class Dantzig:
             # Complementary slackness: of a slope and the slack in its dual, one is zero.
             slopes, w = theta[: data.n_slopes], data.penalty[: data.n_slopes]
             slack = w - np.abs(solution.duals.cones[0][:, 1])
-            slopes[(slack > w * np.abs(slopes) * self._reach) & (w > 0)] = 0.0
+            # The duals of columns on very different scales are too rough to settle it alone.
+            effect = np.abs(slopes) * self._reach
+            slopes[(slack > w * effect) & (effect < _UNNOTICED) & (w > 0)] = 0.0
         objective = float(data.penalty @ np.abs(theta))
         return Fit(lam, theta, objective, solution.status is cm.Status.OPTIMAL, solution.backend)
 
@@ -93,7 +108,7 @@ class Dantzig:
 def fit_each(data: Data, model: str, lams: Floats, backend: str) -> list[Fit]:
     """Each lam in turn, warm from the one before."""
     solver = (
-        Dantzig(data, lams, backend)
+        Dantzig(data.counted(), lams, backend)
         if model == "dantzig"
         else Penalised(data, MODELS[model], lams, backend)
     )

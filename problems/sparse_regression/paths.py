@@ -62,7 +62,7 @@ def lasso_cv(
     """Choose lam by the loss on held-out rows. The other `options` are those of `lasso_path`."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     path = lasso_path(X, y, lams, intercept, backend=backend, **options)
-    data, model = path._data, path._model
+    data, model = path._data.counted(), path._model
     order = rng.permutation(data.y.size)
     if MODELS[model] is not None:  # so that rare outcomes reach every training set
         order = order[np.argsort(data.y[order] > 0, kind="stable")]
@@ -103,7 +103,10 @@ def _validate(
         training = data.rows(np.delete(np.arange(data.y.size), held_out))
         # The Dantzig selector's lam bounds a sum over the rows, not a mean.
         share = training.weights.sum() / data.weights.sum() if model == "dantzig" else 1.0
-        fits = fit_each(training, model, share * lams, backend)
+        try:
+            fits = fit_each(training, model, share * lams, backend)
+        except InputError as error:
+            raise InputError(f"the sample is too thin to leave a fold out; then {error}") from None
         loss = SmoothLoss(data.rows(held_out), MODELS[model])
         losses = [loss.value(loss.index(fit.theta)) for fit in fits]
         yield np.array(losses), [fit for fit in fits if not fit.converged]

@@ -9,7 +9,7 @@ import pandas as pd
 from convmodel import ConvergenceWarning, InputError
 from convmodel.arrays import Floats
 
-from ..checks import warn
+from ..checks import common_index, warn
 from ..plotting import axes, literal
 from ..reporting import Summary
 from .data import Data, finite_column, read_matrix
@@ -66,8 +66,12 @@ class LassoResult:
         """The expected outcome: for new rows, or without X for those of the fit."""
         data, family, names = self._data, MODELS[self._model], self._data.names
         if X is None:
-            index = data.design @ self._theta + data.offset
+            given = data.offset if offset is None else finite_column("offset", offset, data.y.size)
+            index = data.design @ self._theta + given
             return index if family is None else family.mean(index)
+        if isinstance(X, pd.Series) and names is not None and len(names) > 1:
+            X = X.to_frame().T.infer_objects()
+        common_index(X=X, offset=offset)
         if isinstance(X, pd.DataFrame) and names is not None and list(X.columns) != names:
             missing = [name for name in names if name not in X.columns]
             if missing:

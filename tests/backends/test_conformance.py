@@ -123,3 +123,27 @@ def test_thousands_of_exponential_cones_and_large_counts(mean):
         solution.value(b), sm.GLM(y, X, sm.families.Poisson()).fit().params, atol=1e-5
     )
     assert solution.residuals.dual < 1e-6 * mean
+
+
+@backends(*CONIC, "auto")
+def test_a_huge_exponential_is_not_called_infeasible(backend):
+    terms = [cm.TermBlock("EXP", [0])]
+    assert cm.solve(cm.Problem([0], lower=25, terms=terms), backend).objective == pytest.approx(
+        np.exp(25)
+    )
+    assert cm.solve(cm.Problem([0], [[1]], 25, terms=terms), backend).status != "infeasible"
+
+
+@backends(*CONIC, "auto")
+def test_a_log_that_grows_without_end_is_not_called_optimal(backend):
+    problem = cm.Problem(
+        [0, 0], upper=[1, np.inf], terms=[cm.TermBlock("LOG", [0, 1])], sense="max"
+    )
+    assert cm.solve(problem, backend).status != "optimal"
+
+
+def test_a_tiny_weight_on_a_log_is_not_the_edge_of_the_simplex():
+    problem = cm.Problem(
+        [0] * 3, [[1] * 3], 1, 1, terms=[cm.TermBlock("LOG", range(3), [-1, -1, -1e-12])]
+    )
+    assert cm.solve(problem, "native").objective == pytest.approx(np.log(4))

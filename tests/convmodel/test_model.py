@@ -78,6 +78,8 @@ def test_the_callers_arrays_stay_writable_and_apart():
     ("mistake", "message"),
     [
         (lambda m, v: v * v, "not affine"),
+        (lambda m, v: v**2, "Model.power"),
+        (lambda m, v: v < 1, "strict"),
         (lambda m, v: v + np.ones(4), "do not broadcast"),
         (lambda m, v: np.ones((2, 4)) @ v, "cannot multiply"),
         (lambda m, v: m.minimize(v), "scalar"),
@@ -91,3 +93,11 @@ def test_mistakes_are_named(mistake, message):
     model = cm.Model()
     with pytest.raises(cm.InputError, match=message):
         mistake(model, model.variable(3))
+
+
+def test_an_infinite_side_of_a_comparison_is_no_bound():
+    model = cm.Model()
+    v = model.variable(2)
+    model.subject_to(v <= [1, np.inf])
+    model.subject_to(np.sum(v) >= -np.inf)
+    assert list(model.problem().row_upper) == [1, np.inf, np.inf]

@@ -222,3 +222,18 @@ def test_an_unfinished_search_warns():
 def test_faults_are_named(call, message):
     with pytest.raises(cm.InputError, match=message):
         call()
+
+
+def test_an_interval_is_not_cut_short_where_the_first_guess_is_infeasible():
+    x = np.random.default_rng(3).lognormal(sigma=1.5, size=15)
+    both = el(lambda b: np.column_stack([x - b[0], (x - b[0]) ** 2 - b[1]]), [1, 1])
+    np.testing.assert_allclose(both.conf_int().iloc[0], DescStat(x).ci_mean(), rtol=1e-4)
+
+
+def test_data_far_from_zero():
+    assert el(lambda b: SAMPLE + 1e9 - b, [0]).coef[0] - 1e9 == pytest.approx(
+        SAMPLE.mean(), abs=1e-3
+    )
+    X, Z = (np.column_stack([np.ones(80), values + 1000]) for values in (IV.X[:, 0], IV.Z[:, 0]))
+    result = el(lambda b: Z * (IV.y - X @ b)[:, None], [0, 0])
+    np.testing.assert_allclose(result.coef, np.linalg.solve(Z.T @ X, Z.T @ IV.y), rtol=1e-3)

@@ -250,3 +250,41 @@ def test_faults_are_named(call, message):
 
 def test_a_penalty_on_the_separating_column_is_enough():
     assert logistic_lasso(SEPARATING, Y, 0.01).coef["flag"] < -1
+
+
+@pytest.mark.parametrize("shift", [1e4, 1e6, 1e7])
+def test_a_sparse_column_that_is_nearly_constant(shift):
+    X, y, _ = regression("lasso", 60, 4)
+    np.testing.assert_allclose(
+        lasso(sparse.csr_array(X + shift * np.eye(4)[0]), y, 0.05).coef,
+        lasso(X, y, 0.05).coef,
+        atol=1e-4,
+    )
+
+
+@every_backend
+@pytest.mark.parametrize("model", ["lasso", "poisson", "logistic"])
+def test_a_huge_penalty_only_excludes_its_column(model, backend):
+    X, y, lam, _ = case(model, "tall")
+    result = ESTIMATORS[model](X, y, lam, penalty_weights=[1e12, *[1] * 11], backend=backend)
+    np.testing.assert_allclose(
+        result.coef, [0, *ESTIMATORS[model](X[:, 1:], y, lam).coef], atol=1e-6
+    )
+    np.testing.assert_allclose(ESTIMATORS[model](X, y, 1e12, backend=backend).predict(), y.mean())
+
+
+@every_backend
+def test_dantzig_keeps_its_constraint_on_columns_of_mixed_scale(backend):
+    X, y, _ = regression("dantzig", 60, 8)
+    X = X * 10.0 ** (5 * np.array([0, 1, -1, 0.5, -0.5, 0, 0.75, -0.75]))
+    assert np.abs(X.T @ (y - dantzig(X, y, 5, backend=backend).predict())).max() < 5.1
+
+
+def test_predictions_respect_labels_offsets_and_rows_of_no_weight():
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    result = poisson_lasso(frame, Y, 0.01, sample_weight=np.arange(40) > 4)
+    np.testing.assert_allclose(result.predict(), result.predict(frame))
+    np.testing.assert_allclose(result.predict(offset=np.ones(40)), np.e * result.predict())
+    assert result.predict(frame.iloc[0][::-1])[0] == pytest.approx(result.predict()[0])
+    with pytest.raises(cm.InputError, match=r"y\[0\] is nan"):
+        lasso(X, np.ma.masked_array(Y, np.arange(40) == 0), 0.1)

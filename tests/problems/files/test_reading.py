@@ -149,3 +149,17 @@ def test_stata_value_labels_name_units_but_leave_regressors_numbers(tmp_path, ve
 def test_parquet(tmp_path):
     CLEAN.rename(columns={"y": " y "}).to_parquet(tmp_path / "data.parquet")
     assert_clean(read_table(tmp_path / "data.parquet", "id"))
+
+
+def test_a_column_that_is_not_used_does_not_settle_the_decimal_mark(read):
+    with pytest.raises(cm.InputError, match="ambiguous"):
+        read("id;code;y\na;10.1;1.649\nb;10.2;850\n", use=lambda name: name == "y")
+
+
+def test_na_is_a_missing_category_but_a_country_code(read):
+    frame = read("id,size,iso\n1,big,NA\n1.0,NA,ZA\n2,small,N/A\nSource: a survey, 2020\n")
+    assert frame.fillna({"size": "?", "iso": "?"}).to_numpy().tolist() == [
+        [1, "big", "NA"],
+        [1, "?", "ZA"],
+        [2, "small", "?"],
+    ]

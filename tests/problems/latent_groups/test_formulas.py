@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +32,14 @@ def shifted(data, name, k):
         lambda t: f"{2000 + t // 12}m{t % 12 + 1}",
         lambda t: 200001 + 100 * (t // 12) + t % 12,
         lambda t: f"wave {t}",
+        lambda t: 200001 + 100 * (t // 4) + t % 4,
+        lambda t: 2000.1 + t // 4 + t % 4 / 10,
+        lambda t: 2000.01 + t // 12 + t % 12 / 100,
+        lambda t: f"{t % 12 + 1:02}.{2000 + t // 12}",
+        lambda t: int(f"{pd.Timestamp('2004-11-01') + pd.offsets.Week(t):%G%V}"),
+        lambda t: (90 + t) % 100,
+        lambda t: f"{pd.Timestamp('1968-06-01') + pd.DateOffset(months=t):%b-%y}",
+        lambda t: pd.Timestamp("2020-10-24 18:00", tz="UTC").tz_convert("CET") + pd.offsets.Hour(t),
         lambda t: pd.Period("2001Q1") + t,
         lambda t: pd.Timestamp("2001-01-31") + pd.offsets.MonthEnd(t),
         lambda t: (pd.Timestamp("2001-01-01") + pd.offsets.Week(t)).date(),
@@ -86,3 +96,41 @@ def test_new_rows_take_their_lags_at_the_fitted_step():
     new = pd.DataFrame({"unit": 1, "time": [20, 22, 24, 25], "x1": [1.0, 2, 3, 4]})
     expected = [np.nan] * 3 + [result.fixed_effects[1] + 3 * result.coef.iloc[0, 0]]
     np.testing.assert_allclose(result.predict(new), expected)
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x1 > 0)", "C(x1 > 0)", "np.where(x1 > 0, 1, 0)", "lag(x1 > 0)", "I(lag(x1) > 0)"]
+)
+def test_a_comparison_does_not_turn_a_missing_value_into_false(term):
+    data = DATA.assign(x1=DATA.x1.mask(DATA.index % 4 == 0))
+    source = shifted(data, "x1", 1) if "lag" in term else data.x1
+    expected = pooled("y ~ a", data.assign(a=np.where(np.isnan(source), np.nan, source > 0)))
+    np.testing.assert_allclose(pooled(f"y ~ {term}", data).coef, expected.coef)
+    assert pooled("y ~ I(x1.fillna(0))", data).n_obs == len(data)
+
+
+def test_the_order_of_a_frames_rows_is_never_taken_for_time():
+    indexed = DATA.set_index(["unit", "time"])
+    result = classo("y ~ lag(x1)", indexed, "unit", groups=1, c=1)
+    np.testing.assert_allclose(result.coef, pooled("y ~ lag(x1)", DATA).coef)
+    with pytest.raises(cm.InputError, match="needs the periods: pass time"):
+        classo("y ~ lag(x1)", DATA, "unit", groups=1)
+
+
+def test_numbers_and_text_in_any_pandas_type():
+    data = DATA.assign(k=DATA.time % 5, g=np.array(["a", "b"])[DATA.time % 2])
+    expected = pooled("y ~ k + g", data).coef
+    for other in (
+        data.convert_dtypes(),
+        data.astype({"k": object}),
+        data.assign(k=data.k.map(Decimal)),
+    ):
+        pd.testing.assert_frame_equal(pooled("y ~ k + g", other).coef, expected)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x1 + x1^2", "y ~ log(x2) ** 2", "y - x2 ~ x1", "y ~ lag(C(time))", "y ~ ."]
+)
+def test_formulas_that_would_mean_something_else_are_refused(formula):
+    with pytest.raises(cm.InputError, match=r"I\(|C outside|name the columns"):
+        pooled(formula, DATA)

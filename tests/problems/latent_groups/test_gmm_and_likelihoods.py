@@ -216,3 +216,8 @@ def test_counts_near_1e5():
 def test_faults_are_named(design, change, options, message):
     with pytest.raises(cm.InputError, match=message):
         fit(design, with_gaps(design).assign(**change), groups=2, **options)
+
+
+def test_the_unit_of_a_poisson_outcome_does_not_change_the_choice():
+    data = simulate_panel(30, 40, design="poisson").data
+    assert fit("poisson", data.assign(y=data.y / 1000), groups=[1, 3]).n_groups == 3

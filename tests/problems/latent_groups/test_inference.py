@@ -159,3 +159,11 @@ def test_bootstrap_draws_centre_on_the_estimate(options):
     draws = result.bootstrap(30, block=4)
     np.testing.assert_allclose(draws.draws.mean(), result.coef.to_numpy().ravel(), atol=0.04)
     np.testing.assert_allclose(draws.se.mean(axis=None), result.se.mean(axis=None), rtol=0.35)
+
+
+def test_what_cannot_be_tested_or_would_be_ignored_is_refused():
+    result = fit(DATA.assign(side=DATA.unit % 2), cluster="side")
+    with pytest.raises(cm.InputError, match="too few clusters"):
+        result.test_equal_slopes()
+    with pytest.raises(cm.InputError, match="go only with X"):
+        result.predict(DATA, unit=DATA.unit)

@@ -192,6 +192,7 @@ def test_the_criterion_is_the_documented_one():
             "'z' cannot.*collinear",
         ),
         (DATA, "y ~ x1 + time", {"time_effects": True}, "'time' cannot.*period effects"),
+        (DATA, "y ~ x1 + I(x2 / (x2 / (unit + 0.1)))", {}, "constant within every unit"),
         (DATA.assign(y=1.0), "y ~ x1", {}, "'y' is constant"),
         (DATA.assign(x2=np.nan), "y ~ x1 + x2", {}, "'x2' is missing in every row"),
         (DATA.assign(y="a"), "y ~ x1", {}, "outcome must hold numbers"),
