@@ -18,7 +18,8 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	mkdir -p results
 	$(BIN)/pytest benchmarks --benchmark-json results/bench.json --benchmark-columns median,rounds
-	$(BIN)/python -m benchmarks.report results/bench.json
+	$(BIN)/python -m benchmarks.side_by_side results/side.json
+	$(BIN)/python -m benchmarks.report results/bench.json results/side.json
 
 # Each benchmark and script once, untimed, so that they keep working.
 bench-check: $(VENV)/.dev
@@ -27,6 +28,8 @@ bench-check: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.studies coverage --draws 2
 	$(BIN)/python -m benchmarks.studies models --draws 2
 	$(BIN)/python -m benchmarks.scale 1000
+	mkdir -p results
+	$(BIN)/python -m benchmarks.side_by_side results/check.json 1
 
 paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper

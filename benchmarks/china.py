@@ -52,7 +52,7 @@ def iterate_in_cvxpy(panel: pd.DataFrame, specification: str):
     names = [*SPECIFICATIONS[specification], "gdp"]
     values = panel.sort_values(["province", "year"])[names].to_numpy().reshape(30, 8, -1)
     scores = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
-    step = cvxpy_classo.compressed(scores[..., -1], scores[..., :-1], "clarabel-tuned")
+    step = cvxpy_classo.compressed(scores[..., -1], scores[..., :-1], "clarabel")  # tuned, it fails
     weights = SETTINGS["c"] * scores[..., -1].var(ddof=1) * 8 ** (2 / 3)
     limit = SETTINGS["max_iter"]
     return [

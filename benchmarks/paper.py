@@ -118,12 +118,12 @@ def table_4(draws, n_jobs):
 
 def milliseconds(function, cases):
     """The mean time of `function(*case)`."""
-    began = time.perf_counter()
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        began = time.perf_counter()
         for case in cases:
             function(*case)
-    return f"{1e3 * (time.perf_counter() - began) / len(cases):,.1f}"
+        return f"{1e3 * (time.perf_counter() - began) / len(cases):,.1f}"
 
 
 def table_1_times():
@@ -186,7 +186,7 @@ def tables_2_and_3(folder):
         columns,
     )
     fits = {backend: partial(china.fit, backend=backend) for backend in designs.conic_backends()}
-    fits["CVXPY, best (the iterations alone)"] = china.iterate_in_cvxpy
+    fits["CVXPY, parametrised (the iterations alone)"] = china.iterate_in_cvxpy
     rows = {
         who: [milliseconds(fit, [(panel, name)]) for name in columns] for who, fit in fits.items()
     }

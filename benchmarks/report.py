@@ -1,4 +1,7 @@
-"""A table and a chart from pytest-benchmark's JSON: `python -m benchmarks.report FILE`."""
+"""A table and a chart from pytest-benchmark's JSON: `python -m benchmarks.report FILE SIDE`.
+
+The times in SIDE, from `benchmarks.side_by_side`, replace those of the same cases in FILE.
+"""
 
 import json
 import sys
@@ -10,13 +13,16 @@ import pandas as pd
 CHARTED = ("C-Lasso", "REL", "lasso (500", "lasso path", "poisson (500", "logistic (500")
 
 
-def read(path):
+def read(path, side_path):
     """A row per case, with its median time."""
     run = json.loads(Path(path).read_text())
     rows = [
         {"group": b["group"], "ms": 1e3 * b["stats"]["median"], **b["extra_info"]}
         for b in run["benchmarks"]
     ]
+    side_by_side = json.loads(Path(side_path).read_text())
+    for row in rows:
+        row["ms"] = side_by_side.get(row["group"], {}).get(row["name"], row["ms"])
     table = pd.DataFrame(rows).reindex(columns=["group", "name", "peer", "ms", "note"])
     best_peer = table["ms"].where(table["peer"]).groupby(table["group"]).transform("min")
     return table.assign(speed_up=best_peer / table["ms"]), run["machine_info"]["cpu"]["brand_raw"]
@@ -55,13 +61,13 @@ def chart(table, path):
     ax.set_yticks(places, ours.index)
     ax.set(xscale="log", xlabel="milliseconds, one thread", ylim=(len(ours) - 0.4, -0.6))
     ax.set_xlim(right=30 * peers["ms"].max())
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="center right")
     figure.savefig(path, dpi=120)
 
 
 if __name__ == "__main__":
     source = Path(sys.argv[1])
-    cases, processor = read(source)
+    cases, processor = read(source, sys.argv[2])
     text = f"{processor}, one thread\n\n{markdown(cases)}\n"
     source.with_suffix(".md").write_text(text)
     chart(cases, source.with_suffix(".png"))
