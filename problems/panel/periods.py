@@ -115,7 +115,9 @@ def _number_steps(values: Floats) -> Ints | None:
 
 
 def _date_steps(dates: pd.DatetimeIndex) -> Ints:
-    instants, dates = dates.values.view("i8"), dates.tz_localize(None)
+    # Local time tells the days, but repeats an hour when the clocks go back.
+    instants = (dates.tz_convert(None) if dates.tz else dates).to_numpy().view("i8")
+    dates = dates.tz_localize(None)
     ticks = np.unique(dates.to_numpy())
     months = (12 * dates.year + dates.month).to_numpy()
     apart = np.diff(ticks)
