@@ -58,10 +58,8 @@ class Iteration:
     def __init__(self, panel_model: PanelModel) -> None:
         self._model, self._step = panel_model, substep_problem(panel_model)
         # Copies are held as (p, n), which NumPy handles much faster than (n, p).
-        self._first_copy, self._slope_places = (
-            panel_model.unit_slopes.T.copy(),
-            self._step.slopes.T.copy(),
-        )
+        self._first_copy = panel_model.unit_slopes.T.copy()
+        self._slope_places = self._step.slopes.T.copy()
         self._compiled = cm.compile(self._step.problem, panel_model.options.backend)
         self.backend = self._compiled.backend
 

@@ -84,11 +84,9 @@ class LeastSquares(QuadraticModel):
             adjusted[-1] -= dummies.fitted(dummies.effects_with_free_slopes(columns))
             if options.scale == "pooled":
                 left = max(float(adjusted[-1].std(ddof=1)), 1e-12)
-                scale[-1], columns[-1], adjusted[-1] = (
-                    scale[-1] * left,
-                    columns[-1] / left,
-                    adjusted[-1] / left,
-                )
+                scale[-1] *= left
+                columns[-1] /= left
+                adjusted[-1] /= left
             self._sample = WithinSample(segments, columns, dummies)
             classified = WithinSample(segments, adjusted, None)
         self._y_scale, self.coef_units = float(scale[-1]), scale[-1] / scale[:-1]
@@ -140,10 +138,8 @@ class LeastSquares(QuadraticModel):
 
     def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
         sample, segments = self._sample, self.segments
-        residuals, absorbed = (
-            sample.residuals(groups, coef),
-            np.full(len(coef), float(self.n_slopes)),
-        )
+        residuals = sample.residuals(groups, coef)
+        absorbed = np.full(len(coef), float(self.n_slopes))
         regressors = in_own_group(sample.columns[:-1], segments, groups)
         if sample.dummies is None:
             bread = block_diagonal(

@@ -74,12 +74,10 @@ def covariance(
             # Unit effects that lie within clusters cost no degree of freedom, but for a constant.
             factor *= (n_rows - 1) / (freedom + (n_units - 1 if nested else 0))
         freedom = count - 1.0
-    elif kind == "iid" and parts.variance is not None:
-        factor = np.ones(K)
 
-    middle = score_covariance(panel, groups, parts, kind, lags)
-    root = np.sqrt(factor).repeat(len(middle) // K)
-    return middle * np.outer(root, root), freedom if small_sample else np.full(K, np.inf)
+    uncorrected = score_covariance(panel, groups, parts, kind, lags)
+    root = np.sqrt(factor).repeat(len(uncorrected) // K)
+    return uncorrected * np.outer(root, root), freedom if small_sample else np.full(K, np.inf)
 
 
 def score_covariance(

@@ -85,13 +85,16 @@ class Dantzig:
 
     def fit(self, lam: float) -> Fit:
         data, problem = self._data, self._parts.problem
-        widening = np.zeros(problem.n_rows)
-        widening[: data.penalty.size] = (lam - self._first_lam) * data.penalty
-        lower, upper = problem.row_lower - widening, problem.row_upper + widening
-        moved = (
-            {"row_lower": np.minimum(lower, upper), "row_upper": upper} if widening.any() else {}
-        )
-        solution = self._compiled.solve(**moved)
+        if lam == self._first_lam:
+            solution = self._compiled.solve()
+        else:
+            lower, upper, limit = (
+                problem.row_lower.copy(),
+                problem.row_upper.copy(),
+                lam * data.penalty,
+            )
+            lower[: limit.size], upper[: limit.size] = -limit, limit
+            solution = self._compiled.solve(row_lower=lower, row_upper=upper)
         require_point(solution, f"the fit at lam = {lam:g}")
         theta = solution.x[self._parts.b.index]
         if solution.duals is not None:
