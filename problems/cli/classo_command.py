@@ -6,17 +6,15 @@ import re
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from convmodel import InputError
 
-from .. import ClassoResult, classo, read_table
+from .. import ClassoResult, classo
 from ..files.writing import as_workbook, check_destination, write_all
 from ..latent_groups import options
 from ..panel.covariance import KINDS
-from ..panel.frames import named_column
 from ..plotting import require_matplotlib
 from ..reporting import Summary, render
+from .file_input import add_reading_arguments, read_file
 
 _TABLE_FORMATS = {
     ".tex": "latex",
@@ -71,12 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     output.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(_PLOT_SUFFIXES))
 
-    reading = parser.add_argument_group("reading (needed only when the file is ambiguous)")
-    reading.add_argument("--encoding", help="such as cp1252 or gb18030")
-    reading.add_argument("--delimiter", help="one character, or 'tab'")
-    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    reading.add_argument("--sheet", help="the name of an Excel sheet")
-    reading.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -85,7 +78,9 @@ def run(arguments: argparse.Namespace) -> None:
         if name in chosen:
             chosen[name] = parse(chosen[name])
     _check_destinations(arguments)
-    result = classo(arguments.formula, _read(arguments), arguments.unit, arguments.time, **chosen)
+    result = classo(
+        arguments.formula, read_file(arguments), arguments.unit, arguments.time, **chosen
+    )
     summaries = [result.summary()]
     if arguments.bootstrap is not None:
         draws = result.bootstrap(
@@ -130,33 +125,6 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         require_matplotlib()
 
 
-def _read(arguments: argparse.Namespace) -> pd.DataFrame:
-    code, time, layout = (
-        f"{arguments.formula} {arguments.instruments or ''}",
-        arguments.time,
-        arguments.date_format,
-    )
-    labels = [arguments.unit, *([time] if layout else [])]
-    if arguments.cluster and not _mentions(code, arguments.cluster) and arguments.cluster != time:
-        labels.append(arguments.cluster)
-    frame = read_table(
-        arguments.file,
-        labels,
-        use=lambda name: name in (time, arguments.exposure) or _mentions(code, name),
-        **{
-            name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
-        },
-    )
-    if layout:
-        try:
-            frame[time] = pd.to_datetime(
-                named_column(frame, time, "time").astype("string"), format=layout
-            )
-        except (ValueError, re.error) as error:
-            raise InputError(f"--date-format: {str(error).splitlines()[0]}") from None
-    return frame
-
-
 def _outputs(result: ClassoResult, arguments: argparse.Namespace) -> dict[Path, bytes]:
     contents = {}
     if path := arguments.save_groups:
@@ -178,8 +146,3 @@ def _outputs(result: ClassoResult, arguments: argparse.Namespace) -> dict[Path, 
         result.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
         contents[path] = picture.getvalue()
     return contents
-
-
-def _mentions(code: str, name: str) -> bool:
-    """Whether the name stands in the code as a whole word that is not called."""
-    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))

@@ -1,23 +1,17 @@
 """`classo` and `classo_arrays`."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
-from convmodel import InputError
-
-from ..checks import column, columns, common_index
-from ..panel.data import MAX_COLUMNS, Variables, make_panel
-from ..panel.frames import as_frame, key_columns, named_column
-from ..panel.keys import Keys, read_keys
+from ..panel.data import Panel
+from ..panel.reading import read_arrays, read_formula
+from ..panel.sample import check_sample
+from ..panel.source import Source
 from .gmm import DifferenceGMM
 from .least_squares import LeastSquares
 from .likelihood import ProfileLikelihood
 from .model import PanelModel
 from .options import DEFAULT_GROUPS, Options, c_grid, group_grid
-from .prediction import Source
 from .results import ClassoResult
 from .selection import best, fit_grid
 
@@ -88,32 +82,10 @@ def classo(
     (3, (3, 2))
     """
     options = _options(locals())
-    from ..panel import formula as formulas  # formulaic is slow to import
-
-    left, right = formulas.parse(formula)
-    frame = as_frame(data)
-    keys = read_keys(*key_columns(frame, unit, time), len(frame))
-    if not keys.periods.given:  # a frame's order of rows is no promise of time order
-        keys = replace(keys, periods=replace(keys.periods, steps=None))
-    y, outcome = formulas.outcome(left, frame, keys)
-    X, design = formulas.materialise(right, frame, keys)
-    Z, instrument_names = None, []
-    if instruments is not None:
-        Z, listed = formulas.materialise(formulas.parse_instruments(instruments), frame, keys)
-        instrument_names = listed.names
-    variables = Variables(
-        y,
-        outcome,
-        X,
-        design.names,
-        Z,
-        instrument_names,
-        None if exposure is None else column("exposure", named_column(frame, exposure, "exposure")),
-        None if cluster is None else named_column(frame, cluster, "cluster"),
+    panel, source = read_formula(
+        formula, data, unit, time, instruments=instruments, exposure=exposure, cluster=cluster
     )
-    return _fit(
-        variables, keys, options, Source(frame.index, design, unit, time, exposure, cluster)
-    )
+    return _fit(panel, options, source)
 
 
 def classo_arrays(
@@ -148,25 +120,10 @@ def classo_arrays(
     array for the differenced equation; `exposure` and `cluster` hold a value per row.
     """
     options = _options(locals())
-    outcome = column("y", y)
-    size = outcome.size
-    regressors, names = columns("X", X, size)
-    Z, instrument_names = (None, []) if instruments is None else columns("Z", instruments, size)
-    index = common_index(
-        y=y, X=X, unit=unit, time=time, instruments=instruments, exposure=exposure, cluster=cluster
+    panel, source = read_arrays(
+        y, X, unit, time, instruments=instruments, exposure=exposure, cluster=cluster
     )
-    variables = Variables(
-        outcome,
-        y.name if isinstance(y, pd.Series) and y.name is not None else "y",
-        regressors,
-        names,
-        Z,
-        instrument_names,
-        None if exposure is None else column("exposure", exposure, size),
-        cluster,
-    )
-    source = Source(index, cluster=None if cluster is None else getattr(cluster, "name", "cluster"))
-    return _fit(variables, read_keys(unit, time, size), options, source)
+    return _fit(panel, options, source)
 
 
 def _options(arguments: dict[str, Any]) -> Options:
@@ -182,16 +139,11 @@ def _options(arguments: dict[str, Any]) -> Options:
     return Options(**{name: values[name] for name in Options.__dataclass_fields__})
 
 
-def _fit(variables: Variables, keys: Keys, options: Options, source: Source) -> ClassoResult:
-    if not 0 < len(variables.names) <= MAX_COLUMNS:
-        raise InputError(f"the limit is 1 to {MAX_COLUMNS} regressors, got {len(variables.names)}")
-    if options.bias_correction:
-        keys.periods.require_steps("the jackknife")
-    if options.vcov == "hac":
-        keys.periods.require_steps("vcov='hac'")
+def _fit(panel: Panel, options: Options, source: Source) -> ClassoResult:
+    check_sample(panel, jackknife=bool(options.bias_correction), vcov=options.vcov)
     kind: type[PanelModel] = LeastSquares if options.family == "gaussian" else ProfileLikelihood
     kind = DifferenceGMM if options.has_instruments else kind
-    levels, sample = kind.usable(make_panel(variables, keys), options)
+    levels, sample = kind.usable(panel, options)
     model = kind(sample, options)
     fits = fit_grid(model)
     return ClassoResult(model, levels, source, fits, best(fits))

@@ -1,7 +1,6 @@
 """Expected outcomes of a fit, on its own rows or on new ones."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,29 +12,9 @@ from ..checks import column, columns, common_index
 from ..panel.data import Panel
 from ..panel.frames import as_frame, key_columns, named_column
 from ..panel.keys import read_keys
+from ..panel.source import Source
 from ..reporting import some_of
 from .model import Effects
-
-if TYPE_CHECKING:
-    from ..panel.formula import Design
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """How the user gave the data: the row labels, and for a formula the names of the columns."""
-
-    index: "pd.Index[Any] | None"
-    design: "Design | None" = None
-    unit: Any = None
-    time: Any = None
-    exposure: Any = None
-    cluster: Any = None
-
-    def labelled(self, values: Floats, rows: Ints, name: str) -> "pd.Series[float]":
-        """Values of the sorted `rows`, back in the user's order."""
-        order = np.argsort(rows)
-        labels = rows[order] if self.index is None else self.index[rows[order]]
-        return pd.Series(values[order], labels, name=name)
 
 
 def own_index(levels: Panel, effects: Effects) -> Floats:

@@ -14,11 +14,12 @@ from ..inference import ChiSquareTest, chi_square_test, wald_columns
 from ..linear_algebra import pseudo_inverse
 from ..panel.covariance import covariance
 from ..panel.data import Panel
+from ..panel.source import Source
 from ..reporting import Summary
 from . import plots, report
 from .bootstrap import BootstrapResult, bootstrap
 from .model import Effects, PanelModel
-from .prediction import Source, new_index, own_index
+from .prediction import new_index, own_index
 from .selection import Fit, best
 
 if TYPE_CHECKING:

@@ -1,16 +1,17 @@
 """Checked regression data. A sparse X stays sparse."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from convmodel import InputError
-from convmodel.arrays import Floats, Ints, all_finite, freeze, matrix, require_finite
+from convmodel.arrays import Floats, Ints, freeze, require_finite
 
-from ..checks import column, common_index, numbers
+from ..checks import column, common_index
+from ..matrices import read_matrix
 
 _LARGEST_HEAP_BLOCK = 4_000_000  # floats; glibc learns from no block above 32 MiB
 
@@ -72,24 +73,6 @@ class Data:
         """The slopes and intercept for X, from coefficients of the design along the last axis."""
         slopes = theta[..., : self.n_slopes]
         return slopes, theta[..., self.n_slopes :].sum(axis=-1) - slopes @ self.shift
-
-
-def read_matrix(X: Any) -> tuple[Any, list[Any] | None]:
-    """Finite values, dense or CSR, and the labels of a frame."""
-    names = list(X.columns) if hasattr(X, "columns") else None
-    if isinstance(X, pd.DataFrame) and {getattr(t, "fill_value", None) for t in X.dtypes} == {0}:
-        X = cast(Any, X).sparse.to_coo()
-    values = matrix("X", X) if sparse.issparse(X) else numbers("X", X)
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or not min(values.shape):
-        raise InputError(f"X must have rows and columns, but has shape {values.shape}")
-    if not sparse.issparse(values) and not all_finite(values):
-        row, j = np.argwhere(~np.isfinite(values))[0]
-        raise InputError(
-            f"X is {'NaN' if np.isnan(values[row, j]) else 'infinite'} in row {row}, column "
-            f"{int(j) if names is None else names[j]!r}; drop or fill such rows"
-        )
-    return values, names
 
 
 def read_data(

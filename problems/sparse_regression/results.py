@@ -9,10 +9,11 @@ import pandas as pd
 from convmodel import ConvergenceWarning, InputError
 from convmodel.arrays import Floats
 
-from ..checks import common_index, warn
+from ..checks import warn
+from ..matrices import read_new_rows
 from ..plotting import axes, literal
 from ..reporting import Summary
-from .data import Data, finite_column, read_matrix
+from .data import Data, finite_column
 from .fitting import MODELS, Fit, unpenalised_fit
 
 if TYPE_CHECKING:
@@ -69,24 +70,13 @@ class LassoResult:
             given = data.offset if offset is None else finite_column("offset", offset, data.y.size)
             index = data.design @ self._theta + given
             return index if family is None else family.mean(index)
-        if isinstance(X, pd.Series) and names is not None and len(names) > 1:
-            X = X.to_frame().T.infer_objects()
-        common_index(X=X, offset=offset)
-        if isinstance(X, pd.DataFrame) and names is not None and list(X.columns) != names:
-            missing = [name for name in names if name not in X.columns]
-            if missing:
-                raise InputError(f"X lacks the column {missing[0]!r}")
-            X = X[names]
-        is_one_row = np.ndim(X) == 1 and self._coef.size > 1
-        values = read_matrix(np.atleast_2d(X) if is_one_row else X)[0]
-        if values.shape[1] != self._coef.size:
-            raise InputError(f"X must have {self._coef.size} columns, but has {values.shape[1]}")
+        values, labels = read_new_rows(X, names, self._coef.size, offset=offset)
         if offset is None and data.offset.any():
             raise InputError("the fit has an offset, so predict needs offset= for new rows")
         index = values @ self._coef + self.intercept
         index += 0.0 if offset is None else finite_column("offset", offset, index.size)
         mean = index if family is None else family.mean(index)
-        return pd.Series(mean, X.index, name="prediction") if isinstance(X, pd.DataFrame) else mean
+        return mean if labels is None else pd.Series(mean, labels, name="prediction")
 
     def refit(self) -> "LassoResult":
         """The post-selection fit: the selected columns, with no penalty."""

@@ -1,0 +1,30 @@
+"""How the user gave the data, kept for labelling results and for reading new rows."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from .formula import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """How the user gave the data: the row labels, and for a formula the names of the columns."""
+
+    index: "pd.Index[Any] | None"
+    design: "Design | None" = None
+    unit: Any = None
+    time: Any = None
+    exposure: Any = None
+    cluster: Any = None
+
+    def labelled(self, values: Floats, rows: Ints, name: str) -> "pd.Series[float]":
+        """Values of the sorted `rows`, back in the user's order."""
+        order = np.argsort(rows)
+        labels = rows[order] if self.index is None else self.index[rows[order]]
+        return pd.Series(values[order], labels, name=name)
