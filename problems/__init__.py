@@ -5,7 +5,7 @@ from .empirical_likelihood.inner import RelWeights, rel_weights
 from .empirical_likelihood.results import ElResult, RelResult
 from .files.reading import read_table
 from .latent_groups.api import classo, classo_arrays
-from .latent_groups.bootstrap import BootstrapResult
+from .latent_groups.reports.bootstrap import BootstrapResult
 from .latent_groups.results import ClassoResult
 from .simulate import match_groups, simulate_iv, simulate_panel
 from .sparse_regression.api import dantzig, lasso, logistic_lasso, poisson_lasso

@@ -7,13 +7,13 @@ from ..panel.data import Panel
 from ..panel.reading import read_arrays, read_formula
 from ..panel.sample import check_sample
 from ..panel.source import Source
-from .gmm import DifferenceGMM
-from .least_squares import LeastSquares
-from .likelihood import ProfileLikelihood
-from .model import PanelModel
+from .models.base import PanelModel
+from .models.gmm import DifferenceGMM
+from .models.least_squares import LeastSquares
+from .models.likelihood import ProfileLikelihood
 from .options import DEFAULT_GROUPS, Options, c_grid, group_grid
 from .results import ClassoResult
-from .selection import best, fit_grid
+from .search.selection import best, fit_grid
 
 
 def classo(

@@ -14,7 +14,7 @@ from ..panel.frames import as_frame, key_columns, named_column
 from ..panel.keys import read_keys
 from ..panel.source import Source
 from ..reporting import some_of
-from .model import Effects
+from .models.base import Effects
 
 
 def own_index(levels: Panel, effects: Effects) -> Floats:

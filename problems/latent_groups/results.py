@@ -16,11 +16,11 @@ from ..panel.covariance import covariance
 from ..panel.data import Panel
 from ..panel.source import Source
 from ..reporting import Summary
-from . import plots, report
-from .bootstrap import BootstrapResult, bootstrap
-from .model import Effects, PanelModel
+from .models.base import Effects, PanelModel
 from .prediction import new_index, own_index
-from .selection import Fit, best
+from .reports import plots, report
+from .reports.bootstrap import BootstrapResult, bootstrap
+from .search.selection import Fit, best
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

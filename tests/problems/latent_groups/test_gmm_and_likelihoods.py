@@ -9,7 +9,7 @@ import convmodel as cm
 from benchmarks.designs import PANEL_MODELS, PAPER_SETTINGS, balanced, share_correct
 from benchmarks.peers import cvxpy_classo
 from convmodel.problems import classo, match_groups, simulate_panel
-from convmodel.problems.latent_groups.iteration import substep_problem
+from convmodel.problems.latent_groups.search.iteration import substep_problem
 from tests.backend_marks import CONIC, backends
 
 DESIGNS = ["endogenous", "poisson", "logit"]

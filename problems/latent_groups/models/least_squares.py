@@ -7,13 +7,13 @@ import numpy as np
 from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints
 
-from ..linear_algebra import block_diagonal, pseudo_inverse, times
-from ..panel.covariance import Linearisation, in_own_group
-from ..panel.data import Panel
-from ..panel.period_effects import PeriodDummies
-from ..panel.segments import Segments, group_totals
-from .model import COLLINEAR, Effects, Estimate
-from .options import Options
+from ...linear_algebra import block_diagonal, pseudo_inverse, times
+from ...panel.covariance import Linearisation, in_own_group
+from ...panel.data import Panel
+from ...panel.period_effects import PeriodDummies
+from ...panel.segments import Segments, group_totals
+from ..options import Options
+from .base import COLLINEAR, Effects, Estimate
 from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
 
 

@@ -17,16 +17,16 @@ import pandas as pd
 from convmodel import InputError, SolverError
 from convmodel.arrays import Floats, Ints
 
-from ..checks import warn, whole_number
-from ..panel.segments import Segments
-from ..parallel import in_batches
-from ..simulate import match_groups
-from ..studies import draw_seeds
-from .model import PanelModel
-from .selection import Fit, fit_cells
+from ...checks import warn, whole_number
+from ...panel.segments import Segments
+from ...parallel import in_batches
+from ...simulate import match_groups
+from ...studies import draw_seeds
+from ..models.base import PanelModel
+from ..search.selection import Fit, fit_cells
 
 if TYPE_CHECKING:
-    from .results import ClassoResult
+    from ..results import ClassoResult
 
 MAX_REPS = 100_000
 

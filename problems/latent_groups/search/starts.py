@@ -6,7 +6,7 @@ import numpy as np
 
 from convmodel.arrays import Floats
 
-from .model import PanelModel
+from ..models.base import PanelModel
 
 
 def first_centres(model: PanelModel, K: int) -> list[Floats]:

@@ -8,14 +8,14 @@ from scipy import special
 from convmodel import Expression, InputError, Model, Variable
 from convmodel.arrays import Bools, Floats, Ints
 
-from ..families import FAMILIES, POISSON
-from ..linear_algebra import block_diagonal, in_any_column, pseudo_inverse
-from ..panel.covariance import Linearisation, in_own_group
-from ..panel.data import Panel
-from ..panel.fixed_effects import LikelihoodSample, is_informative
-from ..panel.segments import group_totals
-from .model import COLLINEAR, Effects, Estimate, PanelModel
-from .options import Options
+from ...families import FAMILIES, POISSON
+from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse
+from ...panel.covariance import Linearisation, in_own_group
+from ...panel.data import Panel
+from ...panel.fixed_effects import LikelihoodSample, is_informative
+from ...panel.segments import group_totals
+from ..options import Options
+from .base import COLLINEAR, Effects, Estimate, PanelModel
 
 _PRIOR_ROWS = 2.0  # the pull of a unit's first slopes towards the pooled ones, in observations
 

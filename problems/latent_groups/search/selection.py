@@ -8,10 +8,10 @@ import numpy as np
 
 from convmodel.arrays import Bools, Floats, Ints
 
-from ..linear_algebra import in_any_column
-from ..parallel import in_batches
+from ...linear_algebra import in_any_column
+from ...parallel import in_batches
+from ..models.base import PanelModel
 from .iteration import Iteration, Penalised
-from .model import PanelModel
 from .starts import first_centres
 
 _TIE = 1e-10

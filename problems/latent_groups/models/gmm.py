@@ -13,13 +13,13 @@ from scipy import sparse
 from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints
 
-from ..inference import chi_square_test
-from ..linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
-from ..panel.covariance import Linearisation, in_own_group, score_covariance
-from ..panel.data import Panel
-from ..panel.segments import Segments, group_totals
-from .model import COLLINEAR, Effects, Estimate
-from .options import Options
+from ...inference import chi_square_test
+from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
+from ...panel.covariance import Linearisation, in_own_group, score_covariance
+from ...panel.data import Panel
+from ...panel.segments import Segments, group_totals
+from ..options import Options
+from .base import COLLINEAR, Effects, Estimate
 from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
 
 

@@ -18,8 +18,8 @@ import numpy as np
 import convmodel as cm
 from convmodel.arrays import Floats, Ints, freeze
 
-from ..checks import require_point
-from .model import PanelModel
+from ...checks import require_point
+from ..models.base import PanelModel
 
 
 @dataclass(frozen=True, eq=False)

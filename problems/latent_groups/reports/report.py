@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..checks import whole_number
-from ..panel.covariance import default_lags
-from ..reporting import Summary, number, render, some_of
-from .selection import Fit
+from ...checks import whole_number
+from ...panel.covariance import default_lags
+from ...reporting import Summary, number, render, some_of
+from ..search.selection import Fit
 
 if TYPE_CHECKING:
-    from .results import ClassoResult
+    from ..results import ClassoResult
 
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from convmodel import InputError
 
-from ..plotting import axes, literal, require_matplotlib
+from ...plotting import axes, literal, require_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .results import ClassoResult
+    from ..results import ClassoResult
 
 
 def selection(result: "ClassoResult", given: "Axes | None") -> "Axes":

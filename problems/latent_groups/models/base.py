@@ -10,9 +10,9 @@ import numpy as np
 from convmodel import Expression, InputError, Model, Variable
 from convmodel.arrays import Bools, Floats, Ints
 
-from ..panel.covariance import Linearisation
-from ..panel.data import Panel
-from .options import Options
+from ...panel.covariance import Linearisation
+from ...panel.data import Panel
+from ..options import Options
 
 
 class Estimate(NamedTuple):

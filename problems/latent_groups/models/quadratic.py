@@ -7,9 +7,9 @@ import numpy as np
 from convmodel import Expression, Model, Variable
 from convmodel.arrays import Bools, Floats
 
-from ..linear_algebra import in_any_column, pseudo_inverse, times
-from ..panel.data import Panel
-from .model import Estimate, PanelModel
+from ...linear_algebra import in_any_column, pseudo_inverse, times
+from ...panel.data import Panel
+from .base import Estimate, PanelModel
 
 
 class QuadraticModel(PanelModel):

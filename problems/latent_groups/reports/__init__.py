@@ -1,0 +1,1 @@
+"""What is said of a fit: inference, cautions, tables and plots."""
