@@ -13,6 +13,8 @@ import pandas as pd
 from convmodel import InputError, Solution, SolverError, Status
 from convmodel.arrays import Floats, as_floats
 
+from .frames import as_pandas, holds_reals
+
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
 
@@ -49,12 +51,19 @@ def confidence_level(level: float) -> float:
 
 def numbers(name: str, values: Any) -> Floats:
     """As floats, with pandas' missing values as NaN."""
-    if isinstance(values, pd.Series | pd.DataFrame):
-        for label, dtype in pd.DataFrame(values).dtypes.items():
-            if not pd.api.types.is_numeric_dtype(dtype):
-                raise InputError(f"{name} must hold numbers, but {label!r} has type {dtype}")
-        return values.to_numpy(np.float64, na_value=np.nan)
-    return as_floats(name, values)
+    values = as_pandas(values)
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return as_floats(name, values)
+    table = pd.DataFrame(values)
+    odd = [table.iloc[:, j] for j, dtype in enumerate(table.dtypes) if dtype.kind not in "iufb"]
+    for each in odd:
+        if not holds_reals(each):
+            raise InputError(f"{name} must hold numbers, but {each.name!r} has type {each.dtype}")
+    if odd:
+        cells = values.to_numpy(object)
+        return np.where(pd.isna(cells), np.nan, cells).astype(np.float64)
+    array: Floats = values.to_numpy(np.float64, na_value=np.nan)
+    return array
 
 
 def column(name: str, values: Any, size: int | None = None) -> Floats:
@@ -69,6 +78,7 @@ def column(name: str, values: Any, size: int | None = None) -> Floats:
 
 def columns(name: str, values: Any, size: int | None = None) -> tuple[Floats, list[Any]]:
     """A matrix, which may come as a vector, and the names of its columns."""
+    values = as_pandas(values)
     array = numbers(name, values)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or size not in (None, len(array)) or not array.size:

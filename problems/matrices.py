@@ -10,10 +10,12 @@ from convmodel import InputError
 from convmodel.arrays import all_finite, matrix
 
 from .checks import common_index, numbers
+from .frames import as_pandas
 
 
 def read_matrix(X: Any) -> tuple[Any, list[Any] | None]:
     """Finite values, dense or CSR, and the labels of a frame."""
+    X = as_pandas(X)
     names = list(X.columns) if hasattr(X, "columns") else None
     if isinstance(X, pd.DataFrame) and {getattr(t, "fill_value", None) for t in X.dtypes} == {0}:
         X = cast(Any, X).sparse.to_coo()
@@ -37,13 +39,21 @@ def read_new_rows(
     if isinstance(X, pd.Series) and names is not None and len(names) > 1:
         X = X.to_frame().T.infer_objects()
     common_index(X=X, **alongside)
-    if isinstance(X, pd.DataFrame) and names is not None and list(X.columns) != names:
-        missing = [name for name in names if name not in X.columns]
-        if missing:
-            raise InputError(f"X lacks the column {missing[0]!r}")
-        X = X[names]
+    labels = X.index if isinstance(X, pd.DataFrame) else None
+    X = as_pandas(X) if names is None else in_order_of(names, X)
     is_one_row = np.ndim(X) == 1 and width > 1
     values = read_matrix(np.atleast_2d(X) if is_one_row else X)[0]
     if values.shape[1] != width:
         raise InputError(f"X must have {width} columns, but has {values.shape[1]}")
-    return values, X.index if isinstance(X, pd.DataFrame) else None
+    return values, labels
+
+
+def in_order_of(names: list[Any], X: Any, role: str = "X") -> Any:
+    """A frame's columns of these names. An array has only its order to go by."""
+    X = as_pandas(X)
+    if not isinstance(X, pd.DataFrame) or list(X.columns) == names:
+        return X
+    for name in names:
+        if name not in X.columns:
+            raise InputError(f"{role} lacks the column {name!r}")
+    return X[names]

@@ -8,7 +8,7 @@ import pandas as pd
 from convmodel import InputError
 
 from ..files.reading import read_table
-from ..panel.frames import named_column
+from ..frames import Frame
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def read_file(arguments: argparse.Namespace) -> pd.DataFrame:
     if layout:
         try:
             frame[time] = pd.to_datetime(
-                named_column(frame, time, "time").astype("string"), format=layout
+                Frame(frame).column(time, "time").astype("string"), format=layout
             )
         except (ValueError, re.error) as error:
             raise InputError(f"--date-format: {str(error).splitlines()[0]}") from None

@@ -83,7 +83,14 @@ def classo(
     """
     options = _options(locals())
     panel, source = read_formula(
-        formula, data, unit, time, instruments=instruments, exposure=exposure, cluster=cluster
+        formula,
+        data,
+        unit,
+        time,
+        instruments=instruments,
+        exposure=exposure,
+        cluster=cluster,
+        family=family,
     )
     return _fit(panel, options, source)
 
@@ -121,7 +128,7 @@ def classo_arrays(
     """
     options = _options(locals())
     panel, source = read_arrays(
-        y, X, unit, time, instruments=instruments, exposure=exposure, cluster=cluster
+        y, X, unit, time, instruments=instruments, exposure=exposure, cluster=cluster, family=family
     )
     return _fit(panel, options, source)
 

@@ -1,53 +1,34 @@
 """The two ways in to a `Panel`: a formula on a frame, and long arrays."""
 
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from convmodel import InputError
+from convmodel.arrays import Bools, Floats, all_finite
 
 from ..checks import column, columns, common_index
-from .data import MAX_COLUMNS, Panel, Variables, make_panel
-from .frames import as_frame, key_columns, named_column
+from .assembly import Block, make_panel
+from .data import Absorbed, Panel
 from .keys import Keys, read_keys
+from .labels import codes_of, name_of
+from .rows import rows_in_use
 from .source import Source
+from .variables import (
+    Variables,
+    label_columns,
+    read_clusters,
+    read_known_groups,
+    read_offset,
+    read_weights,
+)
 
 
-def read_formula(
-    formula: str,
-    data: Any,
-    unit: Any = None,
-    time: Any = None,
-    *,
-    instruments: str | None = None,
-    exposure: Any = None,
-    cluster: Any = None,
-) -> tuple[Panel, Source]:
-    from . import formula as formulas  # formulaic is slow to import
+def read_formula(*arguments: Any, **options: Any) -> tuple[Panel, Source]:
+    """See `from_formula`, which is imported only now because formulaic is slow to load."""
+    from . import from_formula
 
-    left, right = formulas.parse(formula)
-    frame = as_frame(data)
-    keys = read_keys(*key_columns(frame, unit, time), len(frame))
-    if not keys.periods.given:  # a frame's order of rows is no promise of time order
-        keys = replace(keys, periods=replace(keys.periods, steps=None))
-    y, outcome = formulas.outcome(left, frame, keys)
-    X, design = formulas.materialise(right, frame, keys)
-    Z, instrument_names = None, []
-    if instruments is not None:
-        Z, listed = formulas.materialise(formulas.parse_instruments(instruments), frame, keys)
-        instrument_names = listed.names
-    variables = Variables(
-        y,
-        outcome,
-        X,
-        design.names,
-        Z,
-        instrument_names,
-        None if exposure is None else column("exposure", named_column(frame, exposure, "exposure")),
-        None if cluster is None else named_column(frame, cluster, "cluster"),
-    )
-    return _panel(variables, keys), Source(frame.index, design, unit, time, exposure, cluster)
+    return from_formula.read_formula(*arguments, **options)
 
 
 def read_arrays(
@@ -57,31 +38,66 @@ def read_arrays(
     time: Any = None,
     *,
     instruments: Any = None,
+    common: Any = None,
     exposure: Any = None,
+    weights: Any = None,
     cluster: Any = None,
+    known_groups: Any = None,
+    absorb: Any = None,
+    trends: Any = None,
+    family: str = "gaussian",
 ) -> tuple[Panel, Source]:
+    """`cluster` and `absorb` hold labels: one vector, or several. Each column of `trends` gets a
+    slope for each unit. `known_groups` maps units to groups, or has a value per row."""
     outcome = column("y", y)
     size = outcome.size
-    regressors, names = columns("X", X, size)
-    Z, instrument_names = (None, []) if instruments is None else columns("Z", instruments, size)
+    optional = {"common": common, "Z": instruments}
+    matrices = {"X": columns("X", X, size)}
+    matrices |= {role: columns(role, v, size) for role, v in optional.items() if v is not None}
     index = common_index(
-        y=y, X=X, unit=unit, time=time, instruments=instruments, exposure=exposure, cluster=cluster
+        **{"y": y, "X": X, "unit": unit, "time": time, "instruments": instruments},
+        **{"common": common, "exposure": exposure, "weights": weights, "cluster": cluster},
+        **{"absorb": absorb, "trends": trends},
     )
+    keys = read_keys(unit, time, size)
+    clusters = read_clusters(label_columns("cluster", cluster, size), keys)
+    effects = effects_of_arrays(unit, absorb, trends, size)
     variables = Variables(
-        outcome,
-        y.name if isinstance(y, pd.Series) and y.name is not None else "y",
-        regressors,
-        names,
-        Z,
-        instrument_names,
-        None if exposure is None else column("exposure", exposure, size),
-        cluster,
+        keys.sorted(outcome),
+        name_of(y, "y") if isinstance(y, pd.Series) else "y",
+        read_offset(exposure, keys),
+        read_weights(weights, keys),
+        clusters,
+        tuple(effect.take(keys.rows) for effect in effects),
+        read_known_groups(known_groups, keys, index),
     )
-    source = Source(index, cluster=None if cluster is None else getattr(cluster, "name", "cluster"))
-    return _panel(variables, read_keys(unit, time, size)), source
+    missing = [m for role in matrices if role != "Z" for m in _missing(*matrices[role], keys)]
+    rows = rows_in_use(keys, variables, missing, family)
+    places = slice(None) if keys.in_order and rows.kept is None else rows.of(keys.rows)
+    blocks = {
+        role: Block(names, [each[places] for each in values.T])
+        for role, (values, names) in matrices.items()
+    }
+    panel = make_panel(rows, variables, blocks["X"], blocks.get("common"), blocks.get("Z"))
+    described = " and ".join(str(each.name) for each in clusters) or None
+    return panel, Source(index, keys.units, cluster=described)
 
 
-def _panel(variables: Variables, keys: Keys) -> Panel:
-    if not 0 < len(variables.names) <= MAX_COLUMNS:
-        raise InputError(f"the limit is 1 to {MAX_COLUMNS} regressors, got {len(variables.names)}")
-    return make_panel(variables, keys)
+def effects_of_arrays(unit: Any, absorb: Any, trends: Any, size: int) -> list[Absorbed]:
+    """In the order of the rows given."""
+    effects = []
+    for name, labels in label_columns("absorb", absorb, size):
+        effects.append(Absorbed(name, *codes_of("absorb", labels, size)))
+    if trends is not None:
+        values, names = columns("trends", trends, size)
+        coded, owner = codes_of("unit", unit, size), name_of(unit, "unit")
+        effects += [
+            Absorbed(f"{owner}[{n}]", *coded, v) for n, v in zip(names, values.T, strict=True)
+        ]
+    return effects
+
+
+def _missing(values: Floats, names: list[Any], keys: Keys) -> list[tuple[Any, Bools]]:
+    if all_finite(values):
+        return []
+    return list(zip(names, keys.sorted(np.isnan(values).T), strict=True))

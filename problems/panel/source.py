@@ -9,15 +9,17 @@ import pandas as pd
 from convmodel.arrays import Floats, Ints
 
 if TYPE_CHECKING:
-    from .formula import Design
+    from .formula.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """How the user gave the data: the row labels, and for a formula the names of the columns."""
+    """The row labels and all the units that the data had; for a formula, also how its columns
+    were made and the names of the others. `cluster` names the clusters, for a summary."""
 
     index: "pd.Index[Any] | None"
-    design: "Design | None" = None
+    units: Any
+    design: "Recipe | None" = None
     unit: Any = None
     time: Any = None
     exposure: Any = None

@@ -12,6 +12,7 @@ from convmodel.arrays import Bools, Floats, Ints
 
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
+from ...panel.sample import why_collinear
 from ..options import Options
 
 
@@ -124,6 +125,10 @@ class PanelModel(ABC):
                 raise InputError(f"{name!r} is too large or small to square; change its units")
         return spread if self.options.scale == "pooled" else np.ones(spread.size)
 
+    def _require_independent(self, identified: Bools) -> None:
+        if not identified.all():
+            self._require_identified(identified, why_collinear(self.panel))
+
     def _require_identified(self, identified: Bools, cause: str) -> None:
         if not identified.all():
             names = [repr(n) for n, ok in zip(self.panel.names, identified, strict=True) if not ok]
@@ -144,6 +149,3 @@ class PanelModel(ABC):
             else:
                 reasons[i] = f"no change in {', '.join(constant)}" if constant else otherwise
         return reasons
-
-
-COLLINEAR = "they are collinear once the unit effects are removed; drop one of them"

@@ -3,7 +3,6 @@
 `W_i` is `(Z_i'Z_i / T_i)^-1`, which makes the loss free of the instruments' units, or the identity.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +16,10 @@ from ...inference import chi_square_test
 from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
 from ...panel.covariance import Linearisation, in_own_group, score_covariance
 from ...panel.data import Panel
+from ...panel.sample import differenced
 from ...panel.segments import Segments, group_totals
 from ..options import Options
-from .base import COLLINEAR, Effects, Estimate
+from .base import Effects, Estimate
 from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
 
 
@@ -30,9 +30,7 @@ class DifferenceGMM(QuadraticModel):
     def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
         assert panel.Z is not None
         follows, lacking = panel.follows_previous_row("GMM"), np.isnan(panel.Z.sum(axis=0))
-        changes = panel.columns.copy()
-        changes[:, 1:] -= panel.columns[:, :-1]
-        sample = replace(panel, columns=changes)
+        sample = differenced(panel)
         sample = sample.without_rows(~follows, "no previous period to difference against")
         sample = sample.without_rows(lacking[follows], "missing instruments")
         unused = ~np.logical_or.reduceat(follows & ~lacking, panel.segments.starts)
@@ -62,7 +60,7 @@ class DifferenceGMM(QuadraticModel):
         fitted = pseudo_inverse(gram[:m, :m])[0] @ ZX
         inverse, identified = pseudo_inverse(ZX.T @ fitted, XX.diagonal())
         if not identified.all():
-            self._require_identified(pseudo_inverse(XX)[1], COLLINEAR)
+            self._require_independent(pseudo_inverse(XX)[1])
             self._require_identified(identified, "the instruments do not move them apart")
         pooled: Floats = inverse @ fitted.T @ gram[:m, -1]
         return pooled

@@ -13,7 +13,7 @@ from ...panel.data import Panel
 from ...panel.period_effects import PeriodDummies
 from ...panel.segments import Segments, group_totals
 from ..options import Options
-from .base import COLLINEAR, Effects, Estimate
+from .base import Effects, Estimate
 from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
 
 
@@ -107,7 +107,7 @@ class LeastSquares(QuadraticModel):
 
     def _identified_pooled_slopes(self, pooled: Floats) -> Floats:
         estimate = solve_normal(pooled)
-        self._require_identified(estimate.identified, COLLINEAR)
+        self._require_independent(estimate.identified)
         if self._sample.dummies is not None:
             identified = self._sample.joint_inverse(np.zeros(self.n_units, np.intp))[1][0]
             self._require_identified(identified, "they are collinear with the period effects")

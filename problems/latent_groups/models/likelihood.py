@@ -15,7 +15,7 @@ from ...panel.data import Panel
 from ...panel.fixed_effects import LikelihoodSample, is_informative
 from ...panel.segments import group_totals
 from ..options import Options
-from .base import COLLINEAR, Effects, Estimate, PanelModel
+from .base import Effects, Estimate, PanelModel
 
 _PRIOR_ROWS = 2.0  # the pull of a unit's first slopes towards the pooled ones, in observations
 
@@ -53,7 +53,7 @@ class ProfileLikelihood(PanelModel):
         )
         self.variance = float(family.variance(family.mean(sample.base)).mean())
 
-        self._require_identified(pseudo_inverse(sample.X @ sample.X.T)[1], COLLINEAR)
+        self._require_independent(pseudo_inverse(sample.X @ sample.X.T)[1])
         coef, identified = sample.maximise(np.zeros(self.n_units, np.intp), np.zeros(self.n_slopes))
         self._require_identified(identified[0], "they predict some outcomes perfectly (separation)")
         self._pooled = coef[0]

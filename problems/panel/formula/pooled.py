@@ -1,0 +1,75 @@
+"""Transforms that look at the whole sample, such as a rank or a mean by region.
+
+Any Python function may be one, so it is found out by trial. What it gave each input in the fit is
+kept, and new rows look their value up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel.arrays import Ints
+
+from .values import Column
+
+_TRIAL_ROWS = 1000
+ORDER_MATTERS = (
+    "it depends on the order of the rows, and could reach into another unit. Use lag(x, k), "
+    "diff(x, k), x.cumsum() or x.rolling(k).mean(), which stay within one"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """The value for each distinct combination of some inputs, which `by` picks by position."""
+
+    by: list[int]
+    known: Any
+    values: Column
+
+    @staticmethod
+    def of(by: list[int], inputs: list[Column], result: Column) -> "Lookup | None":
+        """None if those inputs do not determine the result."""
+        codes, known = _combinations(by, inputs).factorize()
+        first = np.unique(codes, return_index=True)[1]
+        values = result.take(first)
+        return Lookup(by, known, values) if same(values.take(codes), result) else None
+
+    def __call__(self, inputs: list[Column]) -> Column:
+        found = self.known.get_indexer(_combinations(self.by, inputs))
+        if (found < 0).any():
+            raise ValueError(
+                "it is computed from the whole sample, and has no value for rows that the fit "
+                "has not seen. Make it a column of the data"
+            )
+        return self.values.take(found)
+
+
+def is_row_wise(compute: Callable[[Ints], Any], rows: Ints, result: Column) -> bool:
+    """Whether some of the rows, on their own and backwards, get the same values."""
+    some = np.arange(rows.size)[:: -max(3, rows.size // _TRIAL_ROWS)]
+    return gives(compute, rows[some], result.take(some))
+
+
+def gives(compute: Callable[[Ints], Any], rows: Ints, expected: Column) -> bool:
+    try:
+        return same(Column.of(compute(rows)), expected)
+    except Exception:  # whatever fails on other rows does not treat them one by one
+        return False
+
+
+def same(left: Column, right: Column) -> bool:
+    if left.values.shape != right.values.shape or (left.missing != right.missing).any():
+        return False
+    if left.is_real and right.is_real:
+        a, b = left.reals(), right.reals()
+        size = np.abs(b[np.isfinite(b)]).max(initial=0)
+        return bool(np.allclose(a, b, 1e-9, 1e-13 * size, equal_nan=True))
+    return bool((left.values.astype(object) == right.values.astype(object))[~left.missing].all())
+
+
+def _combinations(by: list[int], inputs: list[Column]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([inputs[k].plain().astype(object) for k in by])
