@@ -9,6 +9,7 @@ from convmodel import InputError
 
 from ..files.reading import read_table
 from ..frames import Frame
+from ..panel.formula.spelling import mentioned
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,32 +22,28 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read_file(arguments: argparse.Namespace) -> pd.DataFrame:
-    code, time, layout = (
-        f"{arguments.formula} {arguments.instruments or ''}",
-        arguments.time,
-        arguments.date_format,
-    )
-    labels = [arguments.unit, *([time] if layout else [])]
-    if arguments.cluster and not _mentions(code, arguments.cluster) and arguments.cluster != time:
-        labels.append(arguments.cluster)
+    """Only the columns that the arguments name are interpreted."""
+
+    def given(*flags: str) -> list[str]:
+        values = (getattr(arguments, flag, None) for flag in flags)
+        return [each for v in values if v for each in (v if isinstance(v, list) else [v])]
+
+    time, layout = arguments.time, arguments.date_format
+    columns = mentioned(" ".join(given("formula", "instruments", "common")))
+    columns += given("exposure", "weights")
+    groupings = [n for n in given("cluster", "known_groups") if n not in (*columns, time)]
+    options = ("encoding", "delimiter", "decimal", "sheet")
     frame = read_table(
         arguments.file,
-        labels,
-        use=lambda name: name in (time, arguments.exposure) or _mentions(code, name),
-        **{
-            name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
-        },
+        [arguments.unit, *([time] if layout else []), *groupings],
+        columns=columns,
+        time=time,
+        **{name: getattr(arguments, name) for name in options},
     )
     if layout:
         try:
-            frame[time] = pd.to_datetime(
-                Frame(frame).column(time, "time").astype("string"), format=layout
-            )
+            text = Frame(frame).column(time, "time").astype("string")
+            frame[time] = pd.to_datetime(text, format=layout).array
         except (ValueError, re.error) as error:
             raise InputError(f"--date-format: {str(error).splitlines()[0]}") from None
     return frame
-
-
-def _mentions(code: str, name: str) -> bool:
-    """Whether the name stands in the code as a whole word that is not called."""
-    return name in code and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", code))

@@ -10,6 +10,10 @@ import pandas as pd
 
 from convmodel import InputError
 
+from ..checks import warn
+
+UNSTORED = "#NO VALUE!"  # stands for a formula that was saved without its result
+_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|NO VALUE!|##+)")
 _MISSING = {
     "",
     ".",
@@ -87,6 +91,13 @@ def as_values(
     if (fits["."] | fits[","]).sum() + numbers.size < (text.size + typed.size) / 2:
         # Among categories NA means missing, unless they are two-letter codes.
         labels = as_labels(cells)
+        fractions = text[(fits["."] | fits[","]) & text.str.contains(r"[.,]\d")]
+        if len(fractions) or (numbers != numbers.round()).any():
+            line = (text.index[~(fits["."] | fits[","])].union(typed.index.drop(numbers.index)))[0]
+            warn(
+                f"column {name!r} is read as categories, though it has numbers too: most of its "
+                f"cells are text, such as {cells[line]!r} in line {line}"
+            )
         are_codes = labels.dropna().astype(str).str.fullmatch("[A-Z]{2}").all()
         return labels if are_codes else as_labels(cells.where(cells != "NA", ""))
     mark = decimal or max(fits, key=lambda mark: fits[mark].sum())
@@ -113,6 +124,36 @@ def as_values(
     values[parsed.index], values[numbers.index] = parsed, numbers.astype(float)
     is_whole = (values == values.round()).all() and values.abs().max() < 2**53
     return values.astype(np.int64) if is_whole else values
+
+
+def require_no_errors(name: str, cells: "pd.Series[Any]") -> None:
+    """A spreadsheet's error is neither a label nor a missing value."""
+    for cell in cells.unique():
+        if isinstance(cell, str) and _ERROR.fullmatch(cell):
+            fault = (
+                "a formula with no stored value; open the workbook in a spreadsheet and save it"
+                if cell == UNSTORED
+                else f"the error {cell}; correct the cell, or empty it if the value is missing"
+            )
+            raise InputError(f"line {cells.index[cells == cell][0]}: column {name!r} has {fault}")
+
+
+def note_letter_case(name: str, column: "pd.Series[Any]") -> None:
+    """Brazil and BRAZIL may be one country, but ids such as aB3 and Ab3 are two; so just say so."""
+    if column.dtype.kind != "O" or pd.api.types.infer_dtype(column) not in (
+        "string",
+        "categorical",
+    ):
+        return
+    spellings: dict[str, list[str]] = {}
+    for label in map(str, column.dropna().unique()):
+        spellings.setdefault(label.casefold(), []).append(label)
+    if twins := [" and ".join(map(repr, each)) for each in spellings.values() if len(each) > 1]:
+        others = f", and {len(twins) - 3} more" if len(twins) > 3 else ""
+        warn(
+            f"column {name!r} has labels that differ only in letter case, which are kept apart: "
+            f"{'; '.join(twins[:3])}{others}. If they are the same, spell them alike"
+        )
 
 
 def as_labels(cells: "pd.Series[Any]") -> "pd.Series[Any]":

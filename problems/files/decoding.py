@@ -76,11 +76,15 @@ def _from_code_page(raw: bytes) -> Decoded:
     likely = {page: readings[page] for page in shares if shares[page] >= max(0.9, *shares.values())}
     if len(set(likely.values())) == 1 and (text := _reading(raw, next(iter(likely)))):
         return Decoded(text)
-    options = likely or readings
+    # Of the Latin pages, the Western one is by far the commoner.
+    options = dict(sorted((likely or readings).items(), key=lambda item: item[0] != "cp1252"))
     shown = " or ".join(f"{page} ({text[:24]})" for page, text in options.items())
-    doubt = "the file is not Unicode, and its code page is unclear; name it with --encoding"
-    guess = next((text for page in options if (text := _reading(raw, page))), raw.decode("latin-1"))
-    return Decoded(guess, f"{doubt}, such as {shown or 'cp1252'}")
+    guess = next(page for page in [*options, "latin-1"] if _reading(raw, page))
+    return Decoded(
+        raw.decode(guess),
+        f"the file is not Unicode and its code page is unclear, so it is read as {guess}. If "
+        f"labels look wrong, name the page with --encoding, such as {shown or 'cp1252'}",
+    )
 
 
 def _reading(raw: bytes, page: str) -> str | None:

@@ -77,14 +77,15 @@ def cleaned(rows: Iterable[Row]) -> list[Row]:
 
 
 def header_position(rows: list[Row], known: Collection[str]) -> int | None:
-    """The first row that has all the known names, and is about as full as the rows below it."""
+    """The first row with all the known names, in any case, that is about as full as those below."""
     top = [cells for _, cells in rows[:_LOOK_AHEAD]]
     usual = Counter(map(_filled, top)).most_common(1)[0][0] if top else 0
     least = min(usual, 2) if known else max(usual - 1, min(usual, 2))
+    folded = {name.casefold() for name in known}
     found = (
         k
         for k, cells in enumerate(top)
-        if _filled(cells) >= least and set(known) <= set(map(str, cells))
+        if _filled(cells) >= least and folded <= {str(cell).casefold() for cell in cells}
     )
     return next(found, None)
 

@@ -3,9 +3,8 @@
 import gzip
 import io
 import os
-import warnings
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+import zipfile
+from collections.abc import Callable, Collection
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,18 +13,21 @@ import pandas as pd
 
 from convmodel import InputError
 
-from ..checks import choice
-from .cells import as_labels, as_values, decimal_evidence
+from ..checks import choice, warn
+from . import wide, workbooks
+from .cells import as_labels, as_values, decimal_evidence, note_letter_case, require_no_errors
 from .decoding import decode
-from .grid import cleaned, header_position, split_text, table_of
-
-_EXCEL_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+from .grid import cleaned, split_text, table_of
+from .guard import reading
+from .stata import read_stata
 
 
 def read_table(
     path: str | os.PathLike[str],
     labels: str | Collection[str] = (),
     *,
+    columns: Collection[str] | None = None,
+    time: str | None = None,
     use: Callable[[str], bool] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -34,39 +36,96 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Stata or Parquet, as people save them.
 
-    Columns named in `labels` stay labels, so that the id 007 and the code NA survive. `use` picks
-    by name the other columns to interpret; the rest stay as they are, and their faults do not
-    matter. The other options are needed only when the file is ambiguous, and the error says so.
+    Args:
+        labels: columns that stay labels, so that the id 007 and the code NA survive.
+        columns, use: the other columns to interpret, as names or as a test of a name; all if
+            neither is given. The rest stay as they are, and their faults do not matter.
+        time: the column of periods. A file that has a column per period in its place is made
+            long, with the first of `labels` as the unit.
+        encoding, delimiter, decimal, sheet: needed only when the file is ambiguous, and the
+            message says so.
+
+    A header that differs from a name asked for only in letter case takes that name. A Stata
+    file's variable labels are in `frame.attrs["variable_labels"]`.
     """
     choice("decimal", decimal, (None, ".", ","))
     labels = [labels] if isinstance(labels, str) else list(labels)
+    wanted = [columns] if isinstance(columns, str) else list(columns or [])
+    names = [*labels, *wanted, *([] if time is None else [time])]
+
+    def is_used(name: str) -> bool:
+        chosen = use(name) if use else columns is None
+        return name in names or (name != "" and chosen)
+
+    raw, doubt, is_typed = _contents(path), None, True
+    if sheet is not None and not raw.startswith(workbooks.MARKS):
+        raise InputError("sheet applies only to Excel files")
+    if raw.startswith(b"PAR1"):
+        with reading("Parquet"):
+            table = _tidied(pd.read_parquet(io.BytesIO(raw)))
+    elif raw.startswith(b"<stata_dta>") or ".dta" in map(str.lower, Path(path).suffixes[-2:]):
+        table = _tidied(read_stata(raw, labels, encoding))
+    elif raw.startswith(workbooks.MARKS):
+        table, is_typed = workbooks.read_sheet(raw, labels, names, sheet), False
+    else:
+        text, doubt = decode(raw, encoding)
+        rows, delimiter = split_text(text, delimiter)
+        table, is_typed = table_of(cleaned(rows), labels), False
+    table = _in_the_case_of(names, table)
+    if doubt and any(not name.isascii() and name not in table.columns for name in labels):
+        raise InputError(doubt)
+
+    unit, series, periods = next(iter(labels), table.columns[0]), None, {}
+    if time not in (None, *table.columns, *table.index.names) and unit in table.columns:
+        periods = wide.period_columns(table.columns)
+    if periods and (series := wide.series_column(table, unit, wanted)):
+        is_wanted = table[series].astype(str).str.casefold().isin([n.casefold() for n in wanted])
+        table = table[is_wanted] if is_wanted.any() else table
+    used = [is_used(name) or name in periods for name in table.columns]
+    frame = (
+        _whole_ids(table, labels) if is_typed else _typed(table, used, labels, decimal, delimiter)
+    )
+    if doubt and _has_special_text(frame.loc[:, used]):
+        warn(doubt)
+    for (name, column), is_checked in zip(frame.items(), used, strict=True):
+        if is_checked:
+            note_letter_case(str(name), column)
+    return (
+        _in_the_case_of(names, wide.to_long(frame, unit, str(time), series)) if periods else frame
+    )
+
+
+def _contents(path: str | os.PathLike[str]) -> bytes:
+    """Unpacked, if it is gzipped or the one data file of a zip archive."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if raw.startswith(b"\x1f\x8b"):
-        with _reading("gzip"):
-            raw = gzip.decompress(raw)
-    if sheet is not None and not raw.startswith(_EXCEL_MARKS):
-        raise InputError("sheet applies only to Excel files")
-    if raw.startswith(b"PAR1"):
-        with _reading("Parquet"):
-            return _tidied(pd.read_parquet(io.BytesIO(raw)))
-    if raw.startswith(b"<stata_dta>") or Path(path).suffix.lower() == ".dta":
-        return _tidied(_read_stata(raw, labels, encoding))
+        with reading("gzip"):
+            return gzip.decompress(raw)
+    if Path(path).suffix.lower() != ".zip":
+        return raw
+    with reading("zip"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        files = [member.filename for member in archive.infolist() if not member.is_dir()]
+        data = [name for name in files if "metadata" not in name.lower() and "__MACOSX" not in name]
+        if len(data) == 1:
+            return archive.read(data[0])
+    raise InputError(f"the archive holds {len(data)} files of data; unpack the one to read")
 
-    doubt = None
-    if raw.startswith(_EXCEL_MARKS):
-        cells = _read_sheet(raw, labels, sheet)
-    else:
-        text, doubt = decode(raw, encoding)
-        rows, delimiter = split_text(text, delimiter)
-        cells = table_of(cleaned(rows), labels)
-    used = [name in labels or (name != "" and (use is None or use(name))) for name in cells.columns]
-    frame = _typed(cells, used, labels, decimal, delimiter)
-    if doubt and (not set(labels) <= set(cells.columns) or _has_special_text(frame.loc[:, used])):
-        raise InputError(doubt)
-    return frame
+
+def _in_the_case_of(names: list[str], table: pd.DataFrame) -> pd.DataFrame:
+    """Rename a column that is the only one to match a name but for letter case."""
+    header = list(table.columns)
+    renamed: dict[str, str] = {}
+    for name in (name for name in names if name not in header):
+        matches = [given for given in header if given.casefold() == name.casefold()]
+        if len(matches) == 1 and matches[0] not in (*names, *renamed):
+            renamed[matches[0]] = name
+    table = table.rename(columns=renamed)
+    if described := table.attrs.get("variable_labels"):
+        table.attrs["variable_labels"] = {renamed.get(k, k): v for k, v in described.items()}
+    return table
 
 
 def _typed(
@@ -85,12 +144,12 @@ def _typed(
         marks = marks or ({"."} if delimiter == "," else set())
         return marks.pop() if len(marks) == 1 else None
 
+    def interpreted(name: str, column: "pd.Series[Any]") -> "pd.Series[Any]":
+        require_no_errors(name, column)
+        return as_labels(column) if name in labels else as_values(name, column, decimal, usual_mark)
+
     typed = [
-        column
-        if not is_used
-        else as_labels(column)
-        if name in labels
-        else as_values(str(name), column, decimal, usual_mark)
+        interpreted(str(name), column) if is_used else column
         for (name, column), is_used in zip(cells.items(), used, strict=True)
     ]
     return pd.concat(typed, axis=1).set_axis(cells.columns, axis=1).reset_index(drop=True)
@@ -101,58 +160,12 @@ def _has_special_text(frame: pd.DataFrame) -> bool:
     return not all(str(cell).isascii() for cell in (*frame.columns, *text.to_numpy().ravel()))
 
 
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            # Such as Latin-1 text in a Stata file, or a sheet's styles, which change no value.
-            warnings.simplefilter("ignore")
-            yield
-    except ImportError as error:
-        raise InputError(
-            f"{kind} files need the 'io' extra: {str(error).splitlines()[0]}"
-        ) from None
-    except Exception as error:  # each reader has its own errors for a damaged file
-        raise InputError(f"the file cannot be read as {kind}: {error}") from None
-
-
-def _read_sheet(raw: bytes, labels: list[str], sheet: str | None) -> pd.DataFrame:
-    with _reading("Excel"):
-        book = pd.read_excel(
-            io.BytesIO(raw), sheet_name=None, header=None, dtype=object, keep_default_na=False
-        )
-    sheets = {
-        str(name): cleaned(enumerate(cells.where(cells.notna(), "").to_numpy().tolist(), 1))
-        for name, cells in book.items()
-    }
-    if sheet is None:
-        with_data = [name for name, rows in sheets.items() if len(rows) > 1]
-        names = [name for name in with_data if header_position(sheets[name], labels) is not None]
-        names = names or with_data or list(sheets)
-        if len(names) > 1:
-            raise InputError(
-                f"the workbook has several sheets of data; pick one of {names} with --sheet"
-            )
-        sheet = names[0]
-    choice("sheet", sheet, sheets)
-    return table_of(sheets[sheet], labels)
-
-
-def _read_stata(raw: bytes, labels: list[str], encoding: str | None) -> pd.DataFrame:
-    """Value labels name the units, but leave a regressor a number, as in Stata."""
-    with _reading("Stata"):
-        frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-    for name in set(labels) & set(frame.columns):
-        with suppress(InputError), _reading("Stata"):  # labels that repeat cannot name units
-            frame[name] = pd.read_stata(io.BytesIO(raw), columns=[name])[name]
-    if encoding:  # files from before Stata 14 do not record their code page
-
-        def recoded(cell: Any) -> Any:
-            is_legacy = isinstance(cell, str) and max(cell, default="") <= "\xff"
-            return decode(cell.encode("latin-1"), encoding).text if is_legacy else cell
-
-        for name in frame.select_dtypes(exclude=["number", "datetime"]).columns:
-            frame[name] = frame[name].map(recoded)
+def _whole_ids(frame: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    """Stata stores most ids as floats, which would be written back as 410032.0."""
+    for name in frame.columns.drop_duplicates(keep=False).intersection(labels):
+        ids = frame[name].dropna()
+        if ids.dtype.kind == "f" and ((ids == ids.round()) & (ids.abs() < 2**53)).all():
+            frame[name] = frame[name].astype("Int64")
     return frame
 
 

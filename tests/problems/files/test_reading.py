@@ -1,6 +1,7 @@
 """Files as people save them: the clean file's table, or a message with the option to set."""
 
 import gzip
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -74,10 +75,11 @@ def test_other_scripts_code_pages(read, names, page):
     assert list(read(CLEAN.assign(id=names).to_csv(index=False).encode(page))["id"]) == names
 
 
-def test_a_code_page_in_doubt_matters_only_in_columns_that_are_used(read):
+@pytest.mark.filterwarnings("error")
+def test_a_code_page_in_doubt_is_noted_only_for_columns_that_are_used(read):
     content = CLEAN.assign(note="São Tomé").to_csv(index=False).encode("cp1252")
-    with pytest.raises(cm.InputError, match=r"--encoding.*cp1252"):
-        read(content)
+    with pytest.warns(UserWarning, match=r"read as cp1252.*--encoding.*cp1250"):
+        assert read(content)["note"][0] == "São Tomé"
     assert read(content, encoding="cp1252")["note"][0] == "São Tomé"
     plain = content.replace("ô".encode("cp1252"), b"o")
     assert read(plain, use=lambda name: name == "y")["y"][0] == 1234.5
@@ -163,3 +165,96 @@ def test_na_is_a_missing_category_but_a_country_code(read):
         [1, "?", "ZA"],
         [2, "small", "?"],
     ]
+
+
+def test_a_header_in_another_case_takes_the_name_asked_for(read):
+    assert_clean(read(TEXT.replace("id,t,y", "ID,T,Y"), columns=["y"], time="t"))
+    assert list(read("id,GDP,Gdp\n1,2,3\n", columns=["gdp"])) == ["id", "GDP", "Gdp"]
+
+
+def test_labels_that_differ_in_case_stay_apart_with_a_note(read):
+    with pytest.warns(UserWarning, match="'Brazil' and 'BRAZIL'"):
+        assert read("id,y\nBrazil,1\nBRAZIL,2\n")["id"].nunique() == 2
+
+
+def test_numbers_among_mostly_text_are_not_made_categories_in_silence(read):
+    with pytest.warns(UserWarning, match="'y' is read as categories.*'<0.5' in line 3"):
+        read("id,y\na,1.5\nb,<0.5\nc,<0.5\n")
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"), [("#REF!", "error #REF!"), ("=C2*2", "formula with no stored value")]
+)
+def test_a_spreadsheets_faulty_cell_is_not_a_missing_value(tmp_path, cell, message):
+    path = tmp_path / "book.xlsx"
+    for cells in ([1, 2, 3, cell], ["#N/A", cell, cell, cell]):
+        CLEAN.assign(z=cells).to_excel(path, index=False, startrow=1, startcol=1)
+        with pytest.raises(cm.InputError, match=f"line {cells.index(cell) + 3}: .*'z'.*{message}"):
+            read_table(path, "id")
+        assert_clean(read_table(path, "id", columns=["t", "y"])[list(CLEAN)])
+
+
+@pytest.mark.parametrize("heading", [True, False])
+def test_a_legend_is_not_taken_for_data(tmp_path, heading):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        legend = pd.DataFrame({"Name": list(CLEAN), "Meaning": ["Country", "Year", "Output"]})
+        legend.to_excel(book, sheet_name="Legend", index=False, header=heading)
+        CLEAN.to_excel(book, sheet_name="Data", index=False)
+    assert_clean(read_table(path, "id"))
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata_keeps_its_variable_labels_and_whole_ids(tmp_path, version):
+    data = CLEAN.assign(name=CLEAN["id"], id=[410032.0, 410033, np.nan, 410034])
+    described = {"y": "Production créée"}
+    data.to_stata(
+        path := tmp_path / "a.dta", write_index=False, version=version, variable_labels=described
+    )
+    frame = read_table(path, "id", columns=["Y"], encoding="cp1251" if version == 118 else "cp1252")
+    assert frame.attrs["variable_labels"] == {"Y": "Production créée"}
+    assert (str(frame["id"][0]), frame["name"][2]) == ("410032", "Côte d'Ivoire")
+
+
+LONG = [["NA", 2001, 1.5, 10], ["NA", 2002, np.nan, 20], ["ZA", 2001, 3.5, 30], ["ZA", 2002, 4, 40]]
+DATABANK = """Series Name,Series Code,Country,id,2001 [YR2001],2002 [YR2002]
+Output,NY.GDP,Namibia,NA,1.5,..
+Output,NY.GDP,South Africa,ZA,3.5,4
+People,pop,Namibia,NA,10,20
+People,pop,South Africa,ZA,30,40
+Other,other,Namibia,NA,faulty,1
+,,,,,
+Data from database: World Development Indicators,,,,,
+"""
+BULK = """"Data Source","World Development Indicators",
+
+"Last Updated Date","2024-01-01",
+
+"Country","id","Indicator Name","Indicator Code","2001","2002",
+"Namibia","NA","Output","NY.GDP","1.5","",
+"Namibia","NA","People","pop","10","20",
+"South Africa","ZA","Output","NY.GDP","3.5","4",
+"South Africa","ZA","People","pop","30","40",
+"""
+STUBS = "Country,id,NY.GDP_2001,NY.GDP_2002,pop2001,pop2002\nNamibia,NA,1.5,,10,20\nS. A.,ZA,3.5,4,30,40"
+
+
+@pytest.mark.parametrize("content", [DATABANK, BULK, STUBS])
+def test_a_column_per_year_is_made_long(read, content):
+    frame = read(content, time="year", columns=["NY.GDP", "pop"])
+    expected = pd.DataFrame(LONG, columns=["id", "year", "NY.GDP", "pop"])
+    pd.testing.assert_frame_equal(frame[list(expected)], expected, check_dtype=False)
+    assert frame["Country"][1] == "Namibia"
+
+
+def test_the_world_banks_archive_is_read_as_it_comes(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "API.zip", "w") as archive:
+        archive.writestr("API.csv", BULK)
+        archive.writestr("Metadata_Country.csv", "id,Region\n")
+    assert read_table(path, "id", time="year")["pop"].tolist() == [10, 20, 30, 40]
+
+
+def test_a_wide_table_of_one_variable(read):
+    frame = read("id,2001Q1,2001Q2\na,1,2\nb,3,4\n", time="t")
+    assert frame.loc[1].to_dict() == {"id": "a", "t": "2001Q2", "value": 2}
+    with pytest.raises(cm.InputError, match="more than one row for a"):
+        read("id,2001,2002\na,1,2\na,3,4\n", time="t")
