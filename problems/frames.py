@@ -78,7 +78,7 @@ def typed(column: "pd.Series[Any]") -> "pd.Series[Any]":
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
-        return pd.Series(column.array.__arrow_array__().to_pandas(), column.index)
+        return typed(_from_arrow(column.array.__arrow_array__()).set_axis(column.index))
     kind = pd.api.types.infer_dtype(column)
     if holds_reals(column):
         values = column.to_numpy(np.float64, na_value=np.nan)
@@ -115,13 +115,19 @@ def _foreign(values: Any) -> Any:
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 
 
+def _from_arrow(array: Any) -> "pd.Series[Any]":
+    """A dictionary is just a way to store labels, unless it is ordered."""
+    column: pd.Series[Any] = array.to_pandas(integer_object_nulls=True)
+    return column if getattr(array.type, "ordered", True) else column.astype(object)
+
+
 def _from_foreign(series: Any) -> "pd.Series[Any]":
     """Through NumPy, so that polars does not need pyarrow."""
     import narwhals as nw
 
     kind, values = series.dtype, None
     if series.implementation.is_pyarrow():
-        values = series.to_native().to_pandas(integer_object_nulls=True)
+        values = _from_arrow(series.to_native())
     elif kind == nw.Enum:
         values = pd.Categorical(series.to_list(), list(kind.categories), ordered=True)
     elif kind == nw.Decimal:

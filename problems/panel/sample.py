@@ -50,10 +50,11 @@ def why_collinear(sample: Panel) -> str:
     the data themselves can tell columns that are collinear from those that only look so.
     """
     deviations = sample.segments.demean(sample.X) if sample.Z is None else sample.X
-    # Against the columns' own sizes, since their rounding errors are in proportion to those.
+    # Rounding errors are in proportion to the levels, whose size differences no longer show.
+    rounding = 1e-14 if sample.Z is None else 1e-9
     sizes = np.sqrt(np.vecdot(sample.X, sample.X))
     singular = np.linalg.svd((deviations / np.where(sizes > 0, sizes, 1)[:, None]).T, False, False)
-    if singular.size < len(deviations) or singular[-1] < 1e-14:
+    if singular.size < len(deviations) or singular[-1] < rounding:
         return "they are collinear once the unit effects are removed; drop one of them"
     return (
         "they are all but collinear once the unit effects are removed. If they are powers or "

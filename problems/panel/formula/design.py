@@ -71,6 +71,9 @@ class Design:
 
     def _coded(self, values: Values, rows: Ints) -> tuple[Floats, list[str], Ints]:
         factors = factors_of(self.terms)
+        for factor in factors:
+            if factor not in self.levels and not values[factor].is_real:
+                raise InputError(f"{factor.name} must hold numbers, as it did in the fit")
         if self.levels or any(values[factor].is_basis for factor in factors):
             return self._by_formulaic({f: values[f].take(rows) for f in factors}, rows.size)
         matrix = np.ones((len(self.terms), rows.size))

@@ -253,9 +253,7 @@ def _lookup(
     """By the groups of a groupby if those settle the value, and else by all the inputs."""
     groups = [names.index(name) for name in syntax.group_names(node) if name in names]
     lookup = pooled.Lookup.of(groups, inputs, result) if groups else None
-    backwards = np.arange(rows.size)[::-1]
-    shuffled = np.concatenate([backwards[::2], backwards[1::2]])
-    if lookup is None and pooled.gives(compute, rows[shuffled], result.take(shuffled)):
+    if lookup is None and pooled.ignores_order(compute, rows, result):
         lookup = pooled.Lookup.of(list(range(len(inputs))), inputs, result)
     if lookup is None:
         raise TypeError(pooled.ORDER_MATTERS)

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from convmodel import InputError
 from convmodel.arrays import Ints
@@ -80,10 +79,8 @@ class Timeline:
             warn(doubt)
 
 
-def running(grouped: Any, name: str, *args: Any, **options: Any) -> "pd.Series[Any]":
+def running(grouped: Any, name: str, *args: Any, **options: Any) -> Any:
     """One of `RUNNING` on grouped values."""
-    method = getattr(grouped, name, None)
-    result: pd.Series[Any] = (
-        method(*args, **options) if method else grouped.transform(name, *args, **options)
-    )
-    return result
+    if hasattr(grouped, name):
+        return getattr(grouped, name)(*args, **options)
+    return grouped.transform(lambda unit: getattr(unit, name)(*args, **options))

@@ -49,9 +49,18 @@ class Lookup:
 
 
 def is_row_wise(compute: Callable[[Ints], Any], rows: Ints, result: Column) -> bool:
-    """Whether some of the rows, on their own and backwards, get the same values."""
-    some = np.arange(rows.size)[:: -max(3, rows.size // _TRIAL_ROWS)]
+    """Whether some of the rows, on their own and shuffled, get the same values."""
+    some = _shuffled(rows.size)[: min(rows.size // 3 + 1, _TRIAL_ROWS)]
     return gives(compute, rows[some], result.take(some))
+
+
+def ignores_order(compute: Callable[[Ints], Any], rows: Ints, result: Column) -> bool:
+    order = _shuffled(rows.size)
+    return gives(compute, rows[order], result.take(order))
+
+
+def _shuffled(size: int) -> Ints:
+    return np.random.default_rng(0).permutation(size)
 
 
 def gives(compute: Callable[[Ints], Any], rows: Ints, expected: Column) -> bool:

@@ -35,7 +35,7 @@ class Spelling:
     """The aliases of one model's columns. `columns` maps each to its column's name."""
 
     def __init__(self, names: Sequence[Any]) -> None:
-        self.names = {str(name): name for name in reversed(names)} | {
+        self.names = {str(name): name for name in names} | {
             name: name for name in names if isinstance(name, str)
         }
         self.columns: dict[str, Any] = {}

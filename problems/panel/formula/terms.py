@@ -162,10 +162,10 @@ def _refuse_set_arithmetic(code: str, text: str) -> None:
     outline = None
     while outline != code:
         outline = code
-        code = re.sub(r"(?<=[\w\]])\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]", "", code)
+        code = re.sub(r"(?<=[\w\]])\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]", "$", code)
         code = re.sub(r"(?<![\w\]])\(([^()]*)\)", _group_outline, code)
-    if re.search(r"\w\s*\*\*|[<>=&]", outline):
-        raise InputError(f"in {text!r}, put arithmetic inside I(): I(x ** 2), I(x > 0)")
+    if re.search(r"[\w$]\s*\*\*|[<>=&]|[$@ ]\.\w", outline):
+        raise InputError(f"in {text!r}, put computations inside I(): I(x ** 2), I(x > 0)")
     if re.search(r"(^|[+\s])\.($|[-+\s])", outline):
         raise InputError(f"in {text!r}, name the columns; a dot does not stand for the others")
 
@@ -189,7 +189,7 @@ def _expanded(code: str, text: str, spelling: Spelling) -> list[Term]:
 
 
 def _factor(code: str, method: str, spelling: Spelling) -> Factor:
-    if method == "lookup" and code not in spelling.columns:
+    if method == "lookup" and not re.fullmatch(rf"{ALIAS.pattern}(\.(dt|cat)\.\w+)?", code):
         no_such_column(spelling.shown(code), spelling.names, "the formula")
     if method == "python":
         _require_known_names(ast.parse(code, mode="eval"), spelling)
