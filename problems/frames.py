@@ -125,7 +125,8 @@ def _from_foreign(series: Any) -> "pd.Series[Any]":
     """Through NumPy, so that polars does not need pyarrow."""
     import narwhals as nw
 
-    kind, values = series.dtype, None
+    kind = series.dtype
+    values: Any = None
     if series.implementation.is_pyarrow():
         values = _from_arrow(series.to_native())
     elif kind == nw.Enum:

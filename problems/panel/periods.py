@@ -13,6 +13,8 @@ from convmodel.arrays import Floats, Ints
 from .calendars import date_steps
 from .period_labels import Reading, readings
 
+_ENOUGH_PAIRS = 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Periods:
@@ -119,11 +121,23 @@ def _placed(reading: Reading, unit: Ints, period: Ints) -> tuple[Ints, Floats, b
         return reading, reading.astype(np.float64), False
     ticks = np.asarray(reading.array.view("i8"))
     _, first, rank = np.unique(ticks, return_index=True, return_inverse=True)
-    cells = (unit.astype(np.int64) * first.size + rank[period])[(unit >= 0) & (period >= 0)]
-    cells.sort()
-    owner, ranks = np.divmod(cells, first.size)
-    pairs = np.flatnonzero((owner[1:] == owner[:-1]) & (cells[1:] != cells[:-1]))
-    dates = reading[first]
-    places = date_steps(dates, ranks[pairs], ranks[pairs + 1])
+    dates, rank = reading[first], rank.astype(np.int32)
+    if min(unit.min(), period.min()) < 0:
+        unit, period = (codes[(unit >= 0) & (period >= 0)] for codes in (unit, period))
+    places = date_steps(dates, *_adjacent_pairs(unit, rank.take(period), first.size))
     days_a_period = (dates[-1] - dates[0]) / pd.Timedelta(days=1) / max(places[-1], 1)
     return ticks, places[rank], bool(1.05 < days_a_period < 1.9)
+
+
+def _adjacent_pairs(unit: Ints, period: Ints, n_periods: int) -> tuple[Ints, Ints]:
+    """The periods of adjacent rows of a unit. A large panel's are thinned, but each kind stays."""
+    same_unit = unit[1:] == unit[:-1]
+    if (unit[1:] < unit[:-1]).any() or (same_unit & (period[1:] < period[:-1])).any():
+        unit, period = np.divmod(np.sort(unit.astype(np.int64) * n_periods + period), n_periods)
+        same_unit = unit[1:] == unit[:-1]
+    pairs = (period[:-1].astype(np.int64) * n_periods + period[1:])[same_unit]
+    if n_periods**2 < pairs.size > _ENOUGH_PAIRS:
+        counts = np.ceil(np.bincount(pairs) * (_ENOUGH_PAIRS / pairs.size)).astype(np.intp)
+        pairs = np.arange(counts.size).repeat(counts)
+    earlier, later = np.divmod(pairs, n_periods)
+    return earlier[earlier != later], later[earlier != later]

@@ -235,7 +235,10 @@ BULK = """"Data Source","World Development Indicators",
 "South Africa","ZA","Output","NY.GDP","3.5","4",
 "South Africa","ZA","People","pop","30","40",
 """
-STUBS = "Country,id,NY.GDP_2001,NY.GDP_2002,pop2001,pop2002\nNamibia,NA,1.5,,10,20\nS. A.,ZA,3.5,4,30,40"
+STUBS = """Country,id,NY.GDP_2001,NY.GDP_2002,pop2001,pop2002
+Namibia,NA,1.5,,10,20
+South Africa,ZA,3.5,4,30,40
+"""
 
 
 @pytest.mark.parametrize("content", [DATABANK, BULK, STUBS])
