@@ -46,6 +46,8 @@ _MISSING_AMONG_NUMBERS = {
     *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
 }
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+# A minus sign, and the full-width digits and marks of East Asian keyboards.
+_NUMERALS = {0x2212: "-"} | {0xFEE0 + ord(c): c for c in "0123456789.,+-%"}
 _TRUTH = {"true": "1", "false": "0"}
 _CURRENCY = "[ \u00a0]?[$\u20ac\u00a3\u00a5][ \u00a0]?"
 _SPACERS = "[ '\u00a0\u202f\u2019]"
@@ -61,7 +63,8 @@ def _number_text(cells: "pd.Series[Any]") -> "pd.Series[str]":
     """The cells that are text and not missing, with signs and currency spelled plainly."""
     text = cells[[isinstance(cell, str) for cell in cells]].astype(str).str.lower()
     text = text[~text.isin(_MISSING | _MISSING_AMONG_NUMBERS)].replace(_TRUTH)
-    text = text.str.replace("\u2212", "-").str.replace(_CURRENCY, "", regex=True)
+    text = text.str.translate(_NUMERALS).str.replace(_CURRENCY, "", regex=True)
+    text = text.str.replace(r"^(\d.*[.,]\d+)-$", r"-\1", regex=True)  # as in ledgers
     return text.str.replace(r"^\((.+)\)$", r"-\1", regex=True).str.replace(" %", "%")
 
 

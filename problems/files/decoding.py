@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")
 _LATIN_PAGES = ["cp1252", "cp1250"]
 _CORE_BLOCKS = {
     "gb18030": ("gb2312", b"\xb0", b"\xd7"),
@@ -43,7 +44,22 @@ def decode(raw: bytes, encoding: str | None) -> Decoded:
             raise InputError(
                 f"the file is not valid {encoding} ({error}); check --encoding"
             ) from None
-    return _from_code_page(raw)
+    return _with_stray_bytes(raw) or _from_code_page(raw)
+
+
+def _with_stray_bytes(raw: bytes) -> Decoded | None:
+    """UTF-8 but for a few bytes, as after an edit in another program."""
+    text = raw.decode("utf-8", "surrogateescape")
+    strays = list(_STRAY.finditer(text))
+    if len(re.findall("[^\0-\x7f]", text)) < 4 * len(strays):
+        return None
+    line = text.count("\n", 0, strays[0].start()) + 1
+    mended = _STRAY.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+    return Decoded(
+        mended,
+        f"the file is UTF-8 but for {len(strays)} bytes, the first in line {line}, which are read "
+        "as cp1252. If labels look wrong, correct them or set --encoding",
+    )
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -23,7 +23,11 @@ def split_text(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     """The rows of delimited text, and the delimiter."""
     text = text.rstrip("\x1a")
     if "\0" in text:
-        raise InputError("the file is not text; CSV, TSV, Excel, Stata and Parquet can be read")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"line {line} has a NUL byte, so the file is damaged or is not text; "
+            "CSV, TSV, Excel, Stata and Parquet can be read"
+        )
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text):  # Excel's own hint
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(text)

@@ -77,6 +77,7 @@ def read_table(
 
     unit, series, periods = next(iter(labels), table.columns[0]), None, {}
     if time not in (None, *table.columns, *table.index.names) and unit in table.columns:
+        table = wide.without_unused(table, wanted) if wanted else table
         periods = wide.period_columns(table.columns)
     if periods and (series := wide.series_column(table, unit, wanted)):
         is_wanted = table[series].astype(str).str.casefold().isin([n.casefold() for n in wanted])

@@ -13,6 +13,7 @@ _HEADER = re.compile(
     r"(?P<stub>.*?)[ _.]?(?P<period>(?:18|19|20|21)\d\d(?:[-_ ]?[QqMm]\d\d?|(?:[-/]\d\d){1,2})?)"
     r"(?:\.0| 00:00:00| \[YR\w+\])?"
 )
+_PREFIXES = ("", "x", "y", "yr", "year", "f", "fy", "v")  # put there to make a year a name
 _SERIES = re.compile(r"(?i)series|indicator|variable|subject|measure")
 
 
@@ -21,6 +22,13 @@ def period_columns(names: Iterable[str]) -> dict[str, tuple[str, str]]:
     found = {name: (m["stub"], m["period"]) for name in names if (m := _HEADER.fullmatch(name))}
     stubs = [stub for stub, _ in found.values()]
     return {name: parts for name, parts in found.items() if stubs.count(parts[0]) > 1}
+
+
+def without_unused(table: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
+    """A long table may have columns such as pop1990 and pop2000, which do not make it wide."""
+    stubs = {*_PREFIXES, *(name.casefold() for name in wanted)}
+    found = period_columns(table.columns).items()
+    return table.drop(columns=[name for name, (stub, _) in found if stub.casefold() not in stubs])
 
 
 def series_column(table: pd.DataFrame, unit: str, wanted: Collection[str]) -> str | None:

@@ -83,6 +83,10 @@ def _whole_numbers(numbers: Any) -> list[Reading]:
             for layouts in (["%Y%m%d"], ["%d%m%Y", "%m%d%Y"]):
                 if dates := _dates(digits, layouts):
                     return dates
+    gaps = np.diff(np.sort(numbers)) if least > 2200 and most < 80000 else numbers[:0]
+    if gaps.size > 2 and gaps.min() >= 28 and np.gcd.reduce(gaps) == 1:
+        # Months or years as Excel's or Stata's count of days; where that starts does not matter.
+        return [pd.DatetimeIndex(numbers.astype("datetime64[D]"))]
     return [_in_steps(numbers)]
 
 

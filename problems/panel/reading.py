@@ -1,6 +1,6 @@
 """The two ways in to a `Panel`: a formula on a frame, and long arrays."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,18 @@ from .variables import (
     read_weights,
 )
 
+if TYPE_CHECKING:
+    from .from_formula import read_formula
+else:
 
-def read_formula(*arguments: Any, **options: Any) -> tuple[Panel, Source]:
-    """See `from_formula`, which is imported only now because formulaic is slow to load."""
-    from . import from_formula
+    def read_formula(*arguments, **options):
+        """Imported on first use, because formulaic is slow to load."""
+        from . import from_formula
 
-    return from_formula.read_formula(*arguments, **options)
+        return from_formula.read_formula(*arguments, **options)
+
+
+__all__ = ["effects_of_arrays", "read_arrays", "read_formula"]
 
 
 def read_arrays(

@@ -174,15 +174,9 @@ class Evaluation:
         column = Column.of(result)
         if is_numeric:
             self._count_undefined(column, inputs)
-        elif self._fitting and not (
-            syntax.is_row_wise(node) or self._row_wise(node, compute, rows, column)
-        ):
+        elif self._fitting and not _is_row_wise(node, compute, rows, column):
             self.learned.lookups[code] = _lookup(node, names, inputs, column, compute, rows)
         return column.take(_places(lacking))
-
-    @staticmethod
-    def _row_wise(node: ast.expr, compute: Any, rows: Ints, result: Column) -> bool:
-        return not syntax.is_pooled(node) and pooled.is_row_wise(compute, rows, result)
 
     def _learn_constant(
         self, code: str, value: Any, compute: Any, rows: Ints, inputs: list[Column]
@@ -245,6 +239,12 @@ def _categorical(data: Column, contrasts: Any = None, **options: Any) -> Column:
     if data.is_basis or options.keys() - {"levels", "spans_intercept"}:
         raise TypeError("C takes one column, its contrasts, and levels=")
     return Column(data.values, data.missing, {"contrasts": contrasts, **options})
+
+
+def _is_row_wise(node: ast.expr, compute: Any, rows: Ints, result: Column) -> bool:
+    if syntax.is_pooled(node):
+        return False
+    return syntax.is_row_wise(node) or pooled.is_row_wise(compute, rows, result)
 
 
 def _lookup(

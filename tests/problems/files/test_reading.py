@@ -57,6 +57,7 @@ def assert_clean(frame):
         spelled("1,234.50", "\u22120.25", ".", "1,234,567", delimiter="\t"),
         spelled("1\u00a0234,5", "(0,25)", "NA", "1 234 567", delimiter="|"),
         spelled("$1'234.5", "-25%", "#N/A", "1.234567E+06"),
+        spelled("\uff11234\uff0e5", "0.25-", "", "1234567"),
     ],
 )
 def test_text_files_equal_the_clean_one(read, content):
@@ -83,6 +84,12 @@ def test_a_code_page_in_doubt_is_noted_only_for_columns_that_are_used(read):
     assert read(content, encoding="cp1252")["note"][0] == "São Tomé"
     plain = content.replace("ô".encode("cp1252"), b"o")
     assert read(plain, use=lambda name: name == "y")["y"][0] == 1234.5
+
+
+def test_a_stray_byte_does_not_garble_the_rest(read):
+    content = ("id,y\n" + "São Tomé,1\n" * 3).encode() + "São Tomé,2".encode("cp1252")
+    with pytest.warns(UserWarning, match="UTF-8 but for 2 bytes, the first in line 5"):
+        assert set(read(content)["id"]) == {"São Tomé"}
 
 
 def test_a_mark_that_reads_two_ways_takes_an_option_or_the_files_habit(read):
@@ -254,6 +261,11 @@ def test_the_world_banks_archive_is_read_as_it_comes(tmp_path):
         archive.writestr("API.csv", BULK)
         archive.writestr("Metadata_Country.csv", "id,Region\n")
     assert read_table(path, "id", time="year")["pop"].tolist() == [10, 20, 30, 40]
+
+
+def test_a_long_table_stays_long_when_its_time_is_misspelt(read):
+    frame = read("id,year,y,pop1990,pop2000\na,1,2,3,4\na,2,3,3,4\n", time="yr", columns=["y"])
+    assert frame["y"].tolist() == [2, 3]
 
 
 def test_a_wide_table_of_one_variable(read):

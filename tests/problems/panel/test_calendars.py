@@ -38,6 +38,7 @@ CALENDARS = {
     + days((STEP + 40) % 52 * 7),
     "half months": dates("2001-01-01", "SMS"),
     "last working days": dates("2001-01-01", "BME"),
+    "Excel's days": (dates("2001-01-01", "MS") - pd.Timestamp("1899-12-30")).days,
     "first Mondays": dates("2001-01-01", "WOM-1MON"),
     "four weeks": dates("2001-01-01", "28D"),
     "quarterly reports": dates("1990-01-01", "QE") + days(RNG.integers(-8, 8, STEP.size)),
