@@ -77,7 +77,7 @@ def typed(column: "pd.Series[Any]") -> "pd.Series[Any]":
         column = column.astype(column.dtype.subtype)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "iufb":
         return typed(_from_arrow(column.array.__arrow_array__()).set_axis(column.index))
     kind = pd.api.types.infer_dtype(column)
     if holds_reals(column):

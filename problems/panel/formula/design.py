@@ -62,6 +62,8 @@ class Design:
 
     def matrix(self, values: Values, rows: Ints) -> Floats:
         """(columns, rows), with NaN in a row that lacks a value or a coefficient."""
+        if any(values[factor].missing[rows].all() for factor in factors_of(self.terms)):
+            return np.full((len(self.names), rows.size), np.nan)
         return self._without_empty(self._coded(values, rows)[0])
 
     def _without_empty(self, matrix: Floats) -> Floats:
@@ -160,7 +162,25 @@ def _is_coded(factor: Factor, column: Column) -> bool:
             f"{factor.name!r} holds dates; turn it into a number or a category first, "
             "as in date.dt.year or C(date)"
         )
-    return column.coding is not None or not column.is_real
+    if column.coding is not None or column.is_real:
+        return column.coding is not None
+    if not isinstance(column.values.dtype, pd.CategoricalDtype):
+        _doubt_numbers(factor, pd.Series(column.values.dropna().unique()))
+    return True
+
+
+def _doubt_numbers(factor: Factor, labels: "pd.Series[Any]") -> None:
+    """One stray word makes a column of numbers text, which would pass for categories."""
+    if pd.api.types.infer_dtype(labels) == "complex":
+        raise InputError(f"{factor.name!r} holds complex numbers")
+    numbers = pd.to_numeric(labels.astype(str), errors="coerce")
+    if numbers.notna().mean() > 0.5 and (numbers % 1 > 0).any():
+        words = labels[numbers.isna()]
+        cause = f", because of {words.iloc[0]!r}" if len(words) else ""
+        warn(
+            f"{factor.name!r} looks like numbers but is stored as text{cause}, so it counts as "
+            f"categories. Convert it with pandas.to_numeric, or write C({factor.name})"
+        )
 
 
 def _levels(factor: Factor, column: Column, judged: Ints) -> Levels:

@@ -100,6 +100,8 @@ class Recipe:
         if self.history is None:
             evaluation = Evaluation(columns, frame.size, None, self.learned)
             return {factor: evaluation.column(factor) for factor in factors}
+        if (places_among(self.history.keys.units, unit) < 0).all():
+            return dict.fromkeys(factors, Column.of(np.full(frame.size, np.nan)))
         keys, columns, went = self.history.with_rows(unit, time, columns, frame.size)
         evaluation = Evaluation(columns, keys.rows.size, keys, self.learned)
         return {factor: evaluation.column(factor).take(went) for factor in factors}

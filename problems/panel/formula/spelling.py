@@ -45,7 +45,10 @@ class Spelling:
 
     def aliased(self, text: str) -> str:
         """With an alias for each column and each string, which may hold any character."""
-        plain = _TOKEN.sub(self._replacement, text)
+        try:
+            plain = _TOKEN.sub(self._replacement, text)
+        except SyntaxError as error:
+            raise InputError(f"cannot read a string in {text!r}: {error.msg}") from None
         for pattern, advice in _FOREIGN_OPERATORS.items():
             if re.search(pattern, plain):
                 raise InputError(f"in {text!r}, {advice}")

@@ -14,7 +14,7 @@ TAKE_MISSING = (*_TESTS, "fillna", "nan_to_num", "combine_first", "fmax", "fmin"
 #: Functions that choose by a condition, and so can avoid a value that is known to be missing.
 CHOOSE = ("where", "ifelse", "mask", "select")
 _ACCESSORS = ("str", "dt", "cat", "loc", "iloc")
-_CONTAINERS = (ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Slice, ast.Starred)
+_CONTAINERS = (ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Slice, ast.Starred, ast.GeneratorExp)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _AS_METHODS = {"lag": "shift", "lead": "shift", "diff": "diff"}
 

@@ -39,6 +39,7 @@ CALENDARS = {
     "half months": dates("2001-01-01", "SMS"),
     "last working days": dates("2001-01-01", "BME"),
     "Excel's days": (dates("2001-01-01", "MS") - pd.Timestamp("1899-12-30")).days,
+    "Arrow's timestamps": dates("2001-01-01", "QS").astype("timestamp[us][pyarrow]"),
     "first Mondays": dates("2001-01-01", "WOM-1MON"),
     "four weeks": dates("2001-01-01", "28D"),
     "quarterly reports": dates("1990-01-01", "QE") + days(RNG.integers(-8, 8, STEP.size)),

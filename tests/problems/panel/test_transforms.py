@@ -142,6 +142,17 @@ def test_a_term_that_loses_something_says_so(terms, message):
         fit(f"y ~ {terms}")
 
 
+def test_numbers_stored_as_text_do_not_become_categories_in_silence():
+    with pytest.warns(UserWarning, match="stored as text, because of 'n/a'"):
+        fit("y ~ k", DATA.assign(k=(DATA.k / 2).astype(object).mask(DATA.k == 1, "n/a")))
+
+
+def test_new_rows_with_nothing_to_go_on_are_missing():
+    result = fit("y ~ bs(z, df=4) + g + lag(x)")
+    for nothing in ({"z": None, "g": None}, {"id": np.nan}):
+        assert result.predict(DATA[:2].assign(**nothing)).isna().all()
+
+
 def test_a_forecast_takes_its_lags_from_the_fit_unless_it_brings_them():
     result = fit("y ~ lag(y)")
     level, slope = result.fixed_effects[0], result.coef.iloc[0, 0]
