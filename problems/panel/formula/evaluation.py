@@ -21,7 +21,7 @@ from ..keys import Keys
 from ..labels import factorise
 from . import pooled, syntax
 from .functions import FUNCTIONS
-from .over_time import RUNNING, SHIFTS, Timeline, running
+from .over_time import SHIFTS, Timeline, running
 from .terms import Factor
 from .values import Column, operate
 
@@ -129,7 +129,7 @@ class Evaluation:
             return shifted
 
         def method(grouped: Any) -> Any:
-            if name in RUNNING:
+            if len(calls) == 1:
                 return running(grouped, name, *args, **options)
             summary, (more, named) = syntax.called(calls[1]).lstrip("."), self._arguments(calls[1])
             return getattr(getattr(grouped, name)(*args, **options), summary)(*more, **named)

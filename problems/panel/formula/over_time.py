@@ -80,7 +80,7 @@ class Timeline:
 
 
 def running(grouped: Any, name: str, *args: Any, **options: Any) -> Any:
-    """One of `RUNNING` on grouped values."""
+    """A method of a series, on each group of values."""
     if hasattr(grouped, name):
         return getattr(grouped, name)(*args, **options)
     return grouped.transform(lambda unit: getattr(unit, name)(*args, **options))

@@ -111,7 +111,7 @@ def along_time(node: ast.expr) -> tuple[ast.expr, list[ast.expr], list[ast.Call]
     if isinstance(source, ast.Call) and called(source).lstrip(".") in WINDOWS:
         calls.insert(0, source)
         source = _receiver(source)
-    elif called(node)[1:] not in (*SHIFTS, *RUNNING):
+    elif called(node)[1:] not in (*SHIFTS, *RUNNING) and not _transforms_along_time(node):
         return None
     if isinstance(source, ast.Call) and called(source) == ".groupby":
         groups = source.args[:1] or [k.value for k in source.keywords if k.arg == "by"]
@@ -121,6 +121,13 @@ def along_time(node: ast.expr) -> tuple[ast.expr, list[ast.expr], list[ast.Call]
             calls,
         )
     return source, [], calls
+
+
+def _transforms_along_time(call: ast.Call) -> bool:
+    """As `x.groupby(id).transform(lambda s: s.shift())` does."""
+    inner = (node for argument in call.args for node in ast.walk(argument))
+    words = {n.value if isinstance(n, ast.Constant) else called(n).lstrip(".") for n in inner}
+    return called(call) == ".transform" and not words.isdisjoint((*SHIFTS, *RUNNING, *WINDOWS))
 
 
 def looks_along_time(code: str) -> bool:

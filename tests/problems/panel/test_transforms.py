@@ -60,6 +60,7 @@ BY_HAND = {
     "x.diff()": X.diff(),
     "x.pct_change()": D.x / X.shift() - 1,
     "I(x.groupby(id).shift())": X.shift(),
+    "I(x.groupby(id).transform(lambda s: s.shift(2)))": X.shift(2),
     "np.cumsum(x)": X.cumsum(),
     "I((x > 0).cumsum())": flag(D.x > 0).groupby(D.id).cumsum(),
     "x.ffill()": X.ffill(),
