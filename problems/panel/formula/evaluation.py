@@ -152,11 +152,12 @@ class Evaluation:
     def _applied(self, node: ast.expr, code: str, lacking: Bools) -> Any:
         """Any other function, on the rows that it gets to see."""
         rows, names = np.flatnonzero(~lacking), self._inputs(node)
+        whole = [self._columns[name] for name in names]
+        if lookup := self.learned.lookups.get(code):
+            return lookup(whole, lacking)
         if not rows.size:
             return Column.of(np.full(self._size, np.nan))
-        inputs = [self._columns[name].take(rows) for name in names]
-        if lookup := self.learned.lookups.get(code):
-            return lookup(inputs).take(_places(lacking))
+        inputs = [column.take(rows) for column in whole]
         function = self._function(node)
         if is_stateful := getattr(function, "__is_stateful_transform__", False):
             node = self._with_state(node, code, inputs)
@@ -176,6 +177,7 @@ class Evaluation:
             self._count_undefined(column, inputs)
         elif self._fitting and not _is_row_wise(node, compute, rows, column):
             self.learned.lookups[code] = _lookup(node, names, inputs, column, compute, rows)
+            return self.learned.lookups[code](whole, lacking)
         return column.take(_places(lacking))
 
     def _learn_constant(

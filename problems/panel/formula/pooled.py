@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convmodel.arrays import Ints
+from convmodel.arrays import Bools, Ints
 
 from .values import Column
 
@@ -38,9 +38,10 @@ class Lookup:
         values = result.take(first)
         return Lookup(by, known, values) if same(values.take(codes), result) else None
 
-    def __call__(self, inputs: list[Column]) -> Column:
+    def __call__(self, inputs: list[Column], lacking: Bools) -> Column:
+        """A row `lacking` an input still gets its group's value, if there is one."""
         found = self.known.get_indexer(_combinations(self.by, inputs))
-        if (found < 0).any():
+        if (found[~lacking] < 0).any():
             raise ValueError(
                 "it is computed from the whole sample, and has no value for rows that the fit "
                 "has not seen. Make it a column of the data"

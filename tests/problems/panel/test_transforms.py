@@ -71,6 +71,7 @@ BY_HAND = {
     "I(x > np.median(x))": flag(D.x > D.x.median()),
     "I(x / x[d].std())": D.x / D.x[D.d == 1].std(),
     "scale(lag(x))": X.shift() / X.shift()[D.y.notna()].std(),
+    "x.fillna(x.groupby(id).transform('mean'))": D.x.fillna(X.transform("mean")),
     "x.rank()": D.x.rank(),
     "I(x - x.groupby(year).transform('mean'))": D.x - D.x.groupby(D.year).transform("mean"),
 }
