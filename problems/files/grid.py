@@ -104,6 +104,8 @@ def table_of(rows: list[Row], known: Collection[str]) -> pd.DataFrame:
     body = [(line, cells) for line, cells in rows[position + 1 :] if cells != header]
     while body and len(header) > 2 and _is_note(body[-1][1]):
         body.pop()
+    if _ends_in_a_total(body):
+        body.pop()
     if not body:
         raise InputError("the file has no rows of data")
     # R's write.table leaves the column of row names out of the header.
@@ -129,6 +131,13 @@ def table_of(rows: list[Row], known: Collection[str]) -> pd.DataFrame:
 
 def _is_note(cells: list[Any]) -> bool:
     return _filled(cells) == 1 or bool(re.match(r"(?i)(data )?(source|note)s?\s*:", str(cells[0])))
+
+
+def _ends_in_a_total(body: list[Row]) -> bool:
+    """Its sum of the years would pass for a period. A unit named Total has more rows than one."""
+    firsts = [str(cells[0]) for _, cells in body]
+    is_total = bool(firsts and re.fullmatch(r"(?i)(grand )?totals?:?", firsts[-1]))
+    return is_total and firsts.count(firsts[-1]) == 1
 
 
 def _filled(cells: list[Any]) -> int:

@@ -51,6 +51,7 @@ def assert_clean(frame):
         TEXT.replace("\n", "\r"),
         TEXT.replace("\n", "\n\n,,\n"),
         TEXT.replace("id,t,y", " id , t ,y "),
+        TEXT + "Total,8010,1235801.25\n",
         f"Panel of countries, 2001 to 2004\nSource:,World Bank,\n\n{TEXT}\nLast updated in May,,\n",
         "sep=;\n" + spelled("1234,5", "-0,25", "", "1234567"),
         spelled("1.234,5", "-0,25", "..", "1.234.567"),
