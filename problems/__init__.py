@@ -6,6 +6,7 @@ from .empirical_likelihood.results import ElResult, RelResult
 from .files.reading import read_table
 from .latent_groups.api import classo, classo_arrays
 from .latent_groups.reports.bootstrap import BootstrapResult
+from .latent_groups.reports.corrected import CorrectedSlopes
 from .latent_groups.results import ClassoResult
 from .simulate import match_groups, simulate_iv, simulate_panel
 from .sparse_regression.api import dantzig, lasso, logistic_lasso, poisson_lasso
@@ -16,6 +17,7 @@ from .studies import MonteCarloResult, monte_carlo
 __all__ = [
     "BootstrapResult",
     "ClassoResult",
+    "CorrectedSlopes",
     "ElResult",
     "LassoCV",
     "LassoPath",

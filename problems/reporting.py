@@ -1,6 +1,7 @@
 """Summaries and tables. Labels stay text in every format."""
 
 import html
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -45,8 +46,8 @@ class Summary(str):
         return self.html
 
 
-def render(table: pd.DataFrame, format: str) -> str:
-    """The table's columns, without its index."""
+def render(table: pd.DataFrame, format: str, notes: Sequence[str] = ()) -> str:
+    """The table's columns, without its index, and below it any notes, unless it is CSV."""
     from tabulate import tabulate
 
     choice("format", format, TABLE_FORMATS)
@@ -57,11 +58,24 @@ def render(table: pd.DataFrame, format: str) -> str:
     headers = [_cell(name, format) for name in table.columns]
     align = ["left", *["right"] * (len(headers) - 1)] if rows else None
     style = _TABULATE_NAMES[format]
-    return str(tabulate(rows, headers, style, disable_numparse=True, colalign=align))
+    body = str(tabulate(rows, headers, style, disable_numparse=True, colalign=align))
+    return "\n\n".join([body, *(_paragraph(note, format) for note in notes)])
+
+
+def _paragraph(text: str, format: str) -> str:
+    from tabulate import LATEX_ESCAPE_RULES
+
+    if format == "html":
+        return f"<p>{html.escape(text)}</p>"
+    if format == "latex":
+        return rf"{{\footnotesize {text.translate(str.maketrans(LATEX_ESCAPE_RULES))}\par}}"
+    return textwrap.fill(text, _WIDTH) if format == "text" else _cell(text, format)
 
 
 def number(value: float, digits: int = 4) -> str:
     """Fixed decimals, with more of them where a value would show under two digits."""
+    if math.isnan(value):
+        return ""
     if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7:
         return f"{value:.{digits}f}"
     return f"{value:#.2g}" if abs(value) < 1 else f"{value:.{digits}e}"

@@ -3,15 +3,15 @@
 import argparse
 import io
 import re
+from dataclasses import Field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from convmodel import InputError
 
 from .. import ClassoResult, classo
 from ..files.writing import as_workbook, check_destination, write_all
-from ..latent_groups import options
-from ..panel.covariance import KINDS
+from ..latent_groups.options import Options
 from ..plotting import require_matplotlib
 from ..reporting import Summary, render
 from .file_input import add_reading_arguments, read_file
@@ -25,27 +25,21 @@ _TABLE_FORMATS = {
 }
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
-# The keywords of `classo`. One that is not given keeps the function's own default.
-_ESTIMATOR: dict[str, dict[str, Any]] = {
-    "groups": {"metavar": "K", "help": "3, 1-5 or 2,4 (default: 1-5)"},
-    "c": {"metavar": "C", "help": "lambda's constant: 0.5 or 0.1,0.5,2 (default: a wide grid)"},
-    "family": {"choices": options.FAMILIES},
-    "instruments": {"metavar": "TERMS", "help": "such as 'z1 + lag(y, 2)', for GMM"},
-    "weighting": {"choices": options.WEIGHTINGS, "help": "for GMM"},
-    "exposure": {"metavar": "COLUMN", "help": "for Poisson"},
-    "time_effects": {"action": "store_true", "default": None, "help": "add period effects"},
-    "scale": {"choices": options.SCALES},
-    "start": {"choices": options.STARTS},
-    "assign": {"choices": options.ASSIGNMENTS},
-    "bias_correction": {"choices": ["jackknife"]},
-    "vcov": {"choices": KINDS},
-    "cluster": {"metavar": "COLUMN", "help": "default: the unit"},
-    "hac_lags": {"type": int, "metavar": "N"},
-    "tol": {"type": float, "help": "default: 1e-4"},
-    "max_iter": {"type": int, "metavar": "N", "help": "default: 500"},
-    "backend": {"metavar": "NAME", "help": "see 'convmodel backends'"},
-    "n_jobs": {"type": int, "metavar": "N", "help": "workers; -1 for all cores"},
+# How a flag's text is read, where that is not as it stands. The rest comes from `Options`.
+_READING: dict[str, dict[str, Any]] = {
+    "groups": {"metavar": "3|1-5|2,4"},
+    "c": {"metavar": "0.5|0.1,0.5,2"},
+    "instruments": {"metavar": "TERMS"},
+    "backend": {"metavar": "NAME"},
+    **{name: {"metavar": "COLUMN"} for name in ("exposure", "cluster")},
 }
+_BY_TYPE: dict[type, dict[str, Any]] = {
+    bool: {"action": "store_true", "default": None},
+    int: {"type": int, "metavar": "N"},
+    float: {"type": float, "metavar": "X"},
+}
+# A flag that is not given keeps the function's own default.
+_ESTIMATOR = {option.name: option for option in fields(Options) if option.name != "progress"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,11 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit", required=True, metavar="COLUMN")
     parser.add_argument("--time", required=True, metavar="COLUMN")
 
-    estimator = parser.add_argument_group(
-        "estimator (of a list of choices, the first is the default)"
-    )
-    for name, settings in _ESTIMATOR.items():
-        estimator.add_argument(f"--{name.replace('_', '-')}", **settings)
+    estimator = parser.add_argument_group("estimator")
+    for name, option in _ESTIMATOR.items():
+        estimator.add_argument(f"--{name.replace('_', '-')}", **_settings(option))
     estimator.add_argument("--bootstrap", type=int, metavar="REPS", help="add bootstrap intervals")
     estimator.add_argument("--seed", type=int, default=0, help="of the bootstrap")
 
@@ -70,6 +62,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(_PLOT_SUFFIXES))
 
     add_reading_arguments(parser)
+
+
+def _settings(option: Field[Any]) -> dict[str, Any]:
+    kind: Any = (get_args(option.type) or [option.type])[0]
+    settings = dict(_READING.get(option.name) or _BY_TYPE.get(kind, {}))
+    if option.metadata["choices"]:
+        settings["choices"] = list(filter(None, option.metadata["choices"]))
+    shown = isinstance(option.default, str | int | float) and kind is not bool
+    default = f" (default: {option.default})" if shown else ""
+    return settings | {"help": option.metadata["help"] + default}
 
 
 def run(arguments: argparse.Namespace) -> None:

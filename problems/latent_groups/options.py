@@ -1,7 +1,7 @@
-"""The options of `classo`, checked once."""
+"""The options of `classo`: the one definition behind both functions, their help and the command."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -17,98 +17,160 @@ DEFAULT_C = (0.01, 0.04, 0.15, 0.5, 2.0)
 MAX_GROUPS = 50
 MAX_CELLS = 2000
 
-FAMILIES = ("gaussian", "poisson", "logit")
-SCALES = ("pooled", "unit", "none")
-STARTS = ("auto", "zero")
-ASSIGNMENTS = ("nearest", "relative", "fit")
-WEIGHTINGS = ("2sls", "two-step", "identity")
+
+def _about(help: str, choices: Sequence[str | None] = ()) -> dict[str, Any]:
+    return {"help": help, "choices": choices}
 
 
-@dataclass(frozen=True)
+@dataclass(kw_only=True, eq=False)
 class Options:
-    """See `classo`. `groups` is None for the default, which adapts to a panel of few units."""
+    """Checked when made, which also settles `counts`, `constants`, `robust` and `least_size`."""
 
-    groups: tuple[int, ...] | None
-    c: tuple[float, ...]
-    family: str
-    has_instruments: bool
-    weighting: str | None
-    has_exposure: bool
-    time_effects: bool
-    scale: str
-    start: str
-    assign: str
-    bias_correction: str | None
-    vcov: str
-    has_cluster: bool
-    hac_lags: int | None
-    tol: float
-    max_iter: int
-    backend: str
-    n_jobs: int
-    progress: bool | None
+    groups: int | Iterable[int] = field(
+        default=DEFAULT_GROUPS,
+        metadata=_about("one K, or several to choose among; by default 1 to 5, and more if needed"),
+    )
+    c: float | Iterable[float] | None = field(
+        default=None,
+        metadata=_about("lambda's constant, one or several; by default a grid for data of any fit"),
+    )
+    criterion: str = field(
+        default="auto",
+        metadata=_about(
+            "how K is chosen: by a test and a mixture, or as Su, Shi and Phillips do; "
+            "auto is published with a zero start or a penalty, and else robust",
+            ("auto", "robust", "published"),
+        ),
+    )
+    penalty: float | None = field(
+        default=None, metadata=_about("the published criterion's penalty per group")
+    )
+    min_group_size: int | None = field(
+        default=None,
+        metadata=_about(
+            "the fewest units in a group; by default 2, or 1 with the published criterion"
+        ),
+    )
+    family: str = field(
+        default="gaussian", metadata=_about("the outcome's model", ("gaussian", "poisson", "logit"))
+    )
+    instruments: Any = field(
+        default=None,
+        metadata=_about("such as 'z1 + diff(x2) + lag(y, 2)', for GMM in first differences"),
+    )
+    weighting: str | None = field(
+        default=None,
+        metadata=_about("for GMM; 2sls by default", (None, "2sls", "two-step", "identity")),
+    )
+    exposure: Any = field(
+        default=None, metadata=_about("for Poisson, the column that multiplies the mean")
+    )
+    time_effects: bool = field(
+        default=False, metadata=_about("add period effects common to all groups")
+    )
+    scale: str = field(
+        default="pooled",
+        metadata=_about(
+            "divide variables by their pooled within-unit deviation, or take z-scores per unit, "
+            "in which the slopes then stay",
+            ("pooled", "unit", "none"),
+        ),
+    )
+    start: str = field(
+        default="auto",
+        metadata=_about("the first centres: from the data, or zero", ("auto", "zero")),
+    )
+    assign: str = field(
+        default="nearest",
+        metadata=_about(
+            "to the nearest centre, the nearest relative to its norm, or then to the best fit",
+            ("nearest", "relative", "fit"),
+        ),
+    )
+    bias_correction: str | None = field(
+        default=None, metadata=_about("the half-panel jackknife", (None, "jackknife"))
+    )
+    vcov: str = field(default="cluster", metadata=_about("the standard errors", KINDS))
+    cluster: Any = field(
+        default=None, metadata=_about("the column to cluster by; by default the unit")
+    )
+    hac_lags: int | None = field(
+        default=None,
+        metadata=_about("the Bartlett kernel's last lag; by default Newey and West's rule"),
+    )
+    tol: float = field(default=1e-4, metadata=_about("the relative change at which sweeps stop"))
+    max_iter: int = field(default=500, metadata=_about("the most sweeps"))
+    backend: str = field(default="auto", metadata=_about("the solver of the sub-steps"))
+    n_jobs: int = field(default=1, metadata=_about("workers for the grid; -1 for all cores"))
+    progress: bool | None = field(
+        default=None,
+        metadata=_about("whether to show a bar; by default on a terminal or in a notebook"),
+    )
 
     def __post_init__(self) -> None:
-        choice("family", self.family, FAMILIES)
-        choice("weighting", self.weighting, (None, *WEIGHTINGS))
-        choice("scale", self.scale, SCALES)
-        choice("start", self.start, STARTS)
-        choice("assign", self.assign, ASSIGNMENTS)
-        choice("bias_correction", self.bias_correction, (None, "jackknife"))
-        choice("vcov", self.vcov, KINDS)
+        for name, option in self.__dataclass_fields__.items():
+            if option.metadata["choices"]:
+                choice(name, getattr(self, name), option.metadata["choices"])
         if not isinstance(self.time_effects, bool | np.bool_):
             raise InputError(f"time_effects must be True or False, got {self.time_effects!r}")
         positive_number("tol", self.tol)
         whole_number("max_iter", self.max_iter)
         if self.hac_lags is not None:
             whole_number("hac_lags", self.hac_lags, 0)
-        cells = len(self.groups or DEFAULT_GROUPS) * len(self.c)
-        if cells > MAX_CELLS:
+        if self.penalty is not None:
+            positive_number("penalty", self.penalty, or_zero=True)
+
+        self.default_groups = self.groups is DEFAULT_GROUPS
+        counts = {whole_number("groups", K, 1, MAX_GROUPS) for K in _some("groups", self.groups)}
+        constants = DEFAULT_C if self.c is None else _some("c", self.c)
+        self.counts = tuple(sorted(counts))
+        self.constants = tuple(sorted({positive_number("c", value) for value in constants}))
+        self.groups, self.c = self.counts, self.constants  # an iterator is now spent
+        if (cells := len(self.counts) * len(self.constants)) > MAX_CELLS:
             raise InputError(f"groups and c make a grid of {cells} fits; the limit is {MAX_CELLS}")
+
+        as_published = self.start == "zero" or self.penalty is not None
+        self.robust = self.criterion == "robust" or (self.criterion == "auto" and not as_published)
+        self.least_size = 2 if self.robust else 1
+        if self.min_group_size is not None:
+            self.least_size = whole_number("min_group_size", self.min_group_size)
         self._refuse_combinations()
 
     def _refuse_combinations(self) -> None:
-        likelihood, gmm = self.family != "gaussian", self.has_instruments
+        likelihood, gmm = self.family != "gaussian", self.instruments is not None
         model = f"family={self.family!r}" if likelihood else "instruments"
-        for given, name, other in (
-            (likelihood and gmm, "instruments", model),
-            ((likelihood or gmm) and self.time_effects, "time_effects", model),
-            ((likelihood or gmm) and self.scale == "unit", "scale='unit'", model),
-            (gmm and self.bias_correction, "bias_correction", model),
+        for given, name in (
+            (likelihood and gmm, "instruments"),
+            ((likelihood or gmm) and self.time_effects, "time_effects"),
+            ((likelihood or gmm) and self.scale == "unit", "scale='unit'"),
+            (gmm and self.bias_correction, "bias_correction"),
         ):
             if given:
-                raise InputError(f"{name} is not supported together with {other}")
-        for misplaced, name, needed in (
-            (self.weighting and not gmm, "weighting", "instruments"),
-            (self.has_exposure and self.family != "poisson", "exposure", "family='poisson'"),
-            (self.has_cluster and self.vcov != "cluster", "cluster", "vcov='cluster'"),
-            (self.hac_lags is not None and self.vcov != "hac", "hac_lags", "vcov='hac'"),
+                raise InputError(f"{name} is not supported together with {model}")
+        for name, applies, needed in (
+            ("weighting", gmm, "instruments"),
+            ("exposure", self.family == "poisson", "family='poisson'"),
+            ("cluster", self.vcov == "cluster", "vcov='cluster'"),
+            ("hac_lags", self.vcov == "hac", "vcov='hac'"),
+            ("penalty", not self.robust, "criterion='published'"),
         ):
-            if misplaced:
+            if getattr(self, name) is not None and not applies:
                 raise InputError(f"{name} applies only with {needed}")
 
     def group_counts(self, n_units: int) -> tuple[int, ...]:
-        if self.groups is None:
-            return tuple(K for K in DEFAULT_GROUPS if n_units >= K)
-        if self.groups[-1] > n_units:
+        """The values of K to choose among. The default adapts to a panel of few units."""
+        if self.default_groups:
+            return tuple(K for K in self.counts if n_units >= K)
+        if self.counts[-1] > n_units:
             raise InputError(
-                f"groups asks for {self.groups[-1]} groups, but only {n_units} units can be used"
+                f"groups asks for {self.counts[-1]} groups, but only {n_units} units can be used"
             )
-        return self.groups
-
-
-def group_grid(groups: Any) -> tuple[int, ...] | None:
-    if groups is DEFAULT_GROUPS:
-        return None
-    return tuple(
-        sorted({whole_number("groups", K, 1, MAX_GROUPS) for K in _some("groups", groups)})
-    )
-
-
-def c_grid(c: Any) -> tuple[float, ...]:
-    return (
-        DEFAULT_C if c is None else tuple(sorted({positive_number("c", v) for v in _some("c", c)}))
-    )
+        if self.min_group_size and self.counts[0] * self.least_size > n_units:
+            raise InputError(
+                f"{self.counts[0]} groups of min_group_size={self.least_size} need more than the "
+                f"{n_units} units that can be used"
+            )
+        return self.counts
 
 
 def _some(name: str, values: Any) -> list[Any]:

@@ -10,17 +10,23 @@ from convmodel import ConvergenceWarning, InputError
 from convmodel.arrays import Floats
 
 from ..checks import positive_number, warn
-from ..inference import ChiSquareTest, chi_square_test, wald_columns
-from ..linear_algebra import pseudo_inverse
-from ..panel.covariance import covariance
+from ..inference import ChiSquareTest
 from ..panel.data import Panel
 from ..panel.source import Source
-from ..reporting import Summary
-from .models.base import Effects, PanelModel
+from ..reporting import Summary, render
+from .models.base import Effects
 from .prediction import new_index, own_index
-from .reports import plots, report
+from .reports import plots
 from .reports.bootstrap import BootstrapResult, bootstrap
-from .search.selection import Fit, best
+from .reports.cautions import fit_warnings, not_converged
+from .reports.corrected import NOT_SOLVED, CorrectedSlopes
+from .reports.findings import Findings
+from .reports.slopes import by_group
+from .reports.summary import summary
+from .reports.table import table
+from .search.cells import Fit
+from .search.one_group import OneGroupTest
+from .search.selection import Search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +36,7 @@ if TYPE_CHECKING:
 class ClassoResult:
     """A C-Lasso fit. Groups are numbered from 1, largest first. Tables are made when first read.
 
-    Standard errors and tests take the classification as given; `bootstrap` does not.
+    Standard errors and tests take the classification as given; `corrected` and `bootstrap` do not.
 
     Attributes:
         n_groups: the groups found; fewer than asked for if one came out empty.
@@ -43,24 +49,21 @@ class ClassoResult:
         dropped_units: the labels of the units left out, by reason.
     """
 
-    def __init__(
-        self, model: PanelModel, levels: Panel, source: Source, fits: list[Fit], fit: Fit
-    ) -> None:
-        self._model, self._levels, self._source, self._fits, self._fit = (
-            model,
-            levels,
-            source,
-            fits,
-            fit,
-        )
+    def __init__(self, search: Search, levels: Panel, source: Source, fit: Fit) -> None:
+        model = self._model = search.model
+        self._search, self._levels, self._source, self._fit = search, levels, source, fit
+        self._findings = Findings(search, fit, source.cluster)
         self.n_groups, self.c, self.converged = len(fit.coef), fit.c, fit.converged
         self.iterations, self.backend = fit.sweeps, fit.backend
         self.n_obs, self.n_units = model.segments.n_rows, model.n_units
         self.dropped_rows, self.dropped_units = model.panel.dropped_rows, model.panel.dropped_units
         if not fit.converged:
-            warn(report.not_converged(fit), ConvergenceWarning)
-        for message in report.fit_warnings(fit, model.panel.names):
+            warn(not_converged(fit), ConvergenceWarning)
+        for message in fit_warnings(model, fit):
             warn(message)
+        # The published procedure fits no mixture until a summary or a table asks for one.
+        if model.options.robust and self._findings.spoilt:
+            warn(self._findings.spoilt)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -68,56 +71,73 @@ class ClassoResult:
             f"<ClassoResult: {self.n_groups} groups of {self.n_units} units, c = {self.c:g}{state}>"
         )
 
-    @cached_property
+    @property
     def groups(self) -> "pd.Series[int]":
-        return pd.Series(self._fit.groups.astype(np.int64) + 1, self._unit_index, name="group")
+        return self._findings.groups
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """The probability that each unit is in each group, under the mixture of `corrected`."""
+        return self._findings.probabilities
 
     @cached_property
     def coef(self) -> pd.DataFrame:
         """The post-Lasso slopes, with a row per group."""
-        return self._by_group(self._fit.coef * self._model.coef_units)
+        return by_group(self._fit.coef * self._model.coef_units, self._levels.names)
 
-    @cached_property
+    @property
     def se(self) -> pd.DataFrame:
-        return self._by_group(np.sqrt(np.diag(self._covariance[0])).reshape(self.n_groups, -1))
+        return self._findings.slopes.se
 
     @cached_property
     def penalized_coef(self) -> pd.DataFrame:
         """The centres at which the penalised iteration ended."""
-        return self._by_group(self._fit.centres * self._model.coef_units)
+        return by_group(self._fit.centres * self._model.coef_units, self._levels.names)
 
-    @cached_property
+    @property
     def unit_coef(self) -> pd.DataFrame:
         """Each unit's own slopes, at which the iteration started."""
-        slopes = self._model.unit_slopes * self._model.coef_units
-        return pd.DataFrame(slopes, self._unit_index, self.coef.columns)
+        return self._findings.unit_coef
 
     @cached_property
     def selection(self) -> pd.DataFrame:
-        """The criterion `ic` of each K and c."""
+        """The published criterion `ic` of each K and c, and the robust `score` of each K.
+
+        Reading it fits the cells that the choice did not need.
+        """
+        search = self._search
         rows = [
-            (f.K, f.c, f.ic, len(f.coef), f.sweeps, f.converged, f is self._fit) for f in self._fits
+            (f.K, f.c, f.ic, len(f.coef), f.sweeps, f.converged, f is self._fit)
+            for f in search.fits(search.counts)
         ]
         names = ["K", "c", "ic", "n_groups", "iterations", "converged", "chosen"]
-        return pd.DataFrame(rows, columns=names)
+        cells = pd.DataFrame(rows, columns=names)
+        return cells.assign(score=cells["K"].map(search.mixtures.score))
 
-    @cached_property
+    @property
     def diagnostics(self) -> pd.DataFrame:
         """Each group's units and rows; for GMM also the first-stage F and Hansen's J test."""
-        groups, model = self._fit.groups, self._model
-        rows = np.bincount(groups, model.segments.lengths).astype(np.int64)
-        columns = {"units": np.bincount(groups), "rows": rows}
-        return pd.DataFrame(columns | model.diagnostics(groups, self._fit.coef), self.coef.index)
+        return self._findings.diagnostics
 
-    @cached_property
+    @property
     def weak_units(self) -> "pd.Series[str]":
         """The units whose own data cannot pin down their slopes, each with the reason."""
-        reasons = self._model.weaknesses
-        return pd.Series(list(reasons.values()), self._unit_index[list(reasons)], object, "reason")
+        return self._findings.weak_units
+
+    @property
+    def controls(self) -> "pd.Index[Any]":
+        """The units in which no regressor moves, such as the never treated. They have no evidence
+        of their own, so their entry in `groups` says nothing of them."""
+        return self._findings.controls
+
+    @property
+    def identifying_units(self) -> pd.DataFrame:
+        """How many units of each group see each regressor move."""
+        return self._findings.identifying_units
 
     @cached_property
     def fixed_effects(self) -> "pd.Series[float]":
-        return pd.Series(self._effects.intercepts, self._unit_index, name="fixed_effect")
+        return pd.Series(self._effects.intercepts, self._findings.units, name="fixed_effect")
 
     @cached_property
     def period_effects(self) -> "pd.Series[float] | None":
@@ -148,48 +168,43 @@ class ClassoResult:
         return pd.Series(self._model.mean(np.asarray(index)), index.index, name="prediction")
 
     def with_groups(self, n_groups: int, c: float | None = None) -> "ClassoResult":
-        """The result for another K of the grid, at its best c or a given one, with no refit."""
-        c = None if c is None else positive_number("c", c)
-        fits = [
-            f for f in self._fits if n_groups == f.K and (c is None or np.isclose(c, f.c, atol=0))
-        ]
-        if not fits:
-            grid = ", ".join(map(str, self.selection["K"].unique()))
+        """The result for another K of the grid, at its best c or a given one."""
+        search, c = self._search, None if c is None else positive_number("c", c)
+        constants = [v for v in search.options.constants if c is None or np.isclose(c, v, atol=0)]
+        if n_groups not in search.counts or not constants:
+            grid = ", ".join(map(str, search.counts))
             raise InputError(f"the grid has no such cell; it has K = {grid} (see .selection)")
-        return ClassoResult(self._model, self._levels, self._source, self._fits, best(fits))
+        K = int(n_groups)
+        fit = search.best_at(K) if c is None else search.fits([K], constants)[0]
+        return ClassoResult(search, self._levels, self._source, fit)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per group and regressor, with the estimate, its test and its interval."""
-        freedom = self._covariance[1].repeat(self.coef.shape[1])
-        estimate, se = self.coef.to_numpy().ravel(), self.se.to_numpy().ravel()
-        return pd.DataFrame(wald_columns(estimate, se, freedom, level), self._terms).reset_index()
+        return self._findings.slopes.tidy(level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return self.tidy(level).set_index(["group", "term"])[["conf_low", "conf_high"]]
+        return self._findings.slopes.conf_int(level)
+
+    def corrected(self) -> CorrectedSlopes:
+        """Slopes and standard errors that allow for misclassification, and for the bias from a
+        lagged outcome or from a logit's unit effects."""
+        slopes = self._findings.correction[0]
+        if not slopes.converged:
+            warn(NOT_SOLVED, ConvergenceWarning)
+        return slopes
+
+    def test_one_group(self) -> OneGroupTest:
+        """Test that all units share their slopes. It uses no classification, and allows for
+        heteroskedasticity and serial correlation."""
+        return self._search.test
 
     def test_equal_slopes(self, terms: Any = None) -> ChiSquareTest:
         """Wald test that all groups share these slopes, by default all of them.
 
         It is conditional on the classification, which was chosen to make groups differ. So it
-        rejects far too often when there is one true group, and is no test of that.
+        rejects far too often when there is one true group; `test_one_group` does not.
         """
-        names = list(self.coef.columns)
-        wanted = (
-            names if terms is None else list(terms) if pd.api.types.is_list_like(terms) else [terms]
-        )
-        if self.n_groups < 2 or not wanted or not set(wanted) <= set(names):
-            raise InputError(f"the test needs two groups or more, and terms among {names}")
-        position = np.arange(self.coef.size).reshape(self.coef.shape)
-        used = position[:, [names.index(name) for name in wanted]].ravel()
-        contrasts = np.kron(np.diff(np.eye(self.n_groups), axis=0), np.eye(len(wanted)))
-        variance = contrasts @ self._covariance[0][np.ix_(used, used)] @ contrasts.T
-        if np.isnan(variance).any():
-            raise InputError("a group has no standard error for these terms; see summary()")
-        gaps = contrasts @ self.coef.to_numpy().ravel()[used]
-        inverse, regular = pseudo_inverse(variance)
-        if not regular.all():
-            raise InputError(f"there are too few clusters to test {gaps.size} restrictions")
-        return chi_square_test(gaps @ inverse @ gaps, gaps.size)
+        return self._findings.slopes.test_equal_slopes(terms)
 
     def bootstrap(
         self,
@@ -201,57 +216,43 @@ class ClassoResult:
         progress: bool | None = None,
     ) -> BootstrapResult:
         """Resample each unit's periods, in runs of `block`, and classify afresh in every draw."""
-        return bootstrap(self, reps, seed, block, n_jobs, progress)
+        usual, units = self._findings.slopes, self._findings.units
+        return bootstrap(
+            self._model,
+            self._fit,
+            usual,
+            units,
+            reps=reps,
+            seed=seed,
+            block=block,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
 
     def summary(self) -> Summary:
-        return report.summary(self)
+        return summary(self._findings.record)
 
     def table(self, format: str = "text", digits: int = 3) -> str:
         """A column per group, as "text", "markdown", "latex" or "html"; "csv" gives `tidy()`."""
-        return report.table(self, format, digits)
+        if format == "csv":
+            return render(self.tidy(), format)
+        return table(self._findings.record, format, digits)
 
     def plot_selection(self, ax: "Axes | None" = None) -> "Axes":
         """The criterion by K."""
-        return plots.selection(self, ax)
+        return plots.selection(self._findings.curve, ax)
 
     def plot_coef(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """The group slopes with their intervals."""
-        return plots.coef(self, ax, level)
+        return plots.coef(self._findings.record, ax, level)
 
     def plot_units(self, x: Any = None, y: Any = None, ax: "Axes | None" = None) -> "Axes":
         """Two of the units' own slopes, coloured by group, around the groups' slopes."""
-        return plots.units(self, x, y, ax)
+        return plots.units(self._findings.record, x, y, ax)
 
     def plot(self) -> "Figure":
         """The three plots side by side."""
-        return plots.overview(self)
-
-    @cached_property
-    def _unit_index(self) -> "pd.Index[Any]":
-        labels: pd.Index[Any] = pd.Index(
-            self._levels.units, name=self._levels.unit_name, tupleize_cols=False
-        )
-        return labels.infer_objects()
-
-    @cached_property
-    def _terms(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_product(
-            [self.coef.index, self.coef.columns], names=["group", "term"]
-        )
-
-    def _by_group(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(
-            values, pd.RangeIndex(1, len(values) + 1, name="group"), self._levels.names
-        )
-
-    @cached_property
-    def _covariance(self) -> tuple[Floats, Floats]:
-        """Of the K p slopes in the user's units, and each group's degrees of freedom."""
-        model, fit, options = self._model, self._fit, self._model.options
-        parts = model.linearise(fit.groups, fit.coef)
-        matrix, freedom = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
-        units = np.where(fit.identified, model.coef_units, np.nan).ravel()
-        return matrix * np.outer(units, units), freedom
+        return plots.overview(self._findings.record, self._findings.curve)
 
     @cached_property
     def _effects(self) -> Effects:

@@ -55,14 +55,7 @@ class LikelihoodSample:
         segments, family = self.segments, self.family
         rest = self.base + segments.index(self.X, slopes)
         if family.name == LOGIT.name:
-            intercepts = np.zeros(segments.count) if intercepts is None else intercepts
-            for _ in range(_MOST_STEPS):
-                mean = family.mean(rest + segments.spread(intercepts))
-                curvature = segments.sum(family.variance(mean)) + 1e-300
-                step = np.clip((self._totals - segments.sum(mean)) / curvature, -2, 2)
-                intercepts = intercepts + step
-                if np.abs(step).max() < 1e-6:
-                    break
+            intercepts = self._logit_intercepts(rest, intercepts)
         else:
             peak = np.maximum.reduceat(rest, segments.starts)
             intercepts = (
@@ -71,6 +64,25 @@ class LikelihoodSample:
         index = rest + segments.spread(intercepts)
         losses = segments.sum(family.cumulant(index) - self.y * index) * self._counted
         return Profile(intercepts, index, losses)
+
+    def _logit_intercepts(self, rest: Floats, start: Floats | None) -> Floats:
+        """Newton's method, kept in a bracket: it cycles where the slopes separate the outcomes."""
+        segments, family = self.segments, self.family
+        even = family.link(self._totals / segments.lengths)
+        low = even - np.maximum.reduceat(rest, segments.starts)
+        high = even - np.minimum.reduceat(rest, segments.starts)
+        intercepts = np.clip(0.0 if start is None else start, low, high)
+        for _ in range(_MOST_STEPS):
+            mean = family.mean(rest + segments.spread(intercepts))
+            gap = self._totals - segments.sum(mean)
+            low, high = np.where(gap > 0, intercepts, low), np.where(gap < 0, intercepts, high)
+            step = gap / (segments.sum(family.variance(mean)) + 1e-300) * (np.abs(gap) > 1e-13)
+            trial = intercepts + step
+            inside = ((low < trial) & (trial < high)) | (np.abs(step) < 1e-6)
+            intercepts = np.where(inside, trial, (low + high) / 2)
+            if np.abs(step).max() < 1e-6:
+                break
+        return intercepts
 
     def derivatives(self, index: Floats) -> tuple[Floats, Floats, Floats]:
         """X net of its weighted unit means, and each unit's score (n, p) and Hessian (n, p, p)."""
@@ -101,7 +113,7 @@ class LikelihoodSample:
             pull: Floats = np.vecdot(coef - start, (coef - start) @ prior) / 2
             return group_totals(at.losses, groups) + pull
 
-        at, sizes = self.profile(coef[groups]), None
+        at, sizes, reach = self.profile(coef[groups]), None, np.abs(self.X).max(axis=1)
         for _ in range(_MOST_STEPS):
             _, score, hessian = self.derivatives(at.index)
             score, hessian = group_totals(score, groups), group_totals(hessian, groups) + prior
@@ -109,13 +121,16 @@ class LikelihoodSample:
             sizes = np.einsum("kjj->kj", hessian) if sizes is None else sizes
             inverse, identified = pseudo_inverse(hessian, sizes)
             step = times(inverse, score)
-            moving = np.abs(step) * np.abs(self.X).max(axis=1) > 1e-7
+            # Once a slope has run off, a gain that is lost in rounding is no reason to go on.
+            flat = ~identified.all(axis=1) & (np.vecdot(step, score) < 1e-11)
+            step[flat] = 0.0
+            moving = np.abs(step) * reach > 1e-7
             if not moving.any():
                 return coef + step, identified
             before = objective(coef, at)
             for _ in range(40):
                 trial = self.profile((coef + step)[groups], at.intercepts)
-                worse = ~(objective(coef + step, trial) <= before + 1e-12 * np.abs(before))
+                worse = ~(objective(coef + step, trial) <= before + 1e-12 * (1 + np.abs(before)))
                 if not worse.any():
                     break
                 step[worse] /= 2

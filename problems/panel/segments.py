@@ -26,6 +26,10 @@ class Segments:
     def mean_length(self) -> float:
         return self.n_rows / self.count
 
+    @property
+    def is_balanced(self) -> bool:
+        return bool(self._common_length)
+
     def owners(self) -> Ints:
         """The unit of each row."""
         return np.arange(self.count).repeat(self.lengths)
@@ -57,6 +61,18 @@ class Segments:
     def spread(self, per_unit: Floats) -> Floats:
         """Repeat each unit's value for its rows."""
         return per_unit.repeat(self.lengths, axis=-1)
+
+    def previous(self, values: Floats) -> Floats:
+        """The values of the row before, and zero in a unit's first row."""
+        shifted = np.roll(values, 1, axis=-1)
+        shifted[..., self.starts] = 0.0
+        return shifted
+
+    def spaced_sample(self, n_rows: int) -> tuple[Ints, "Segments"]:
+        """The rows of evenly spaced units that hold about `n_rows` rows, and their segments."""
+        units = spaced(self.count, max(int(n_rows / self.mean_length), 10))
+        few = Segments(self.lengths[units])
+        return self.starts[units].repeat(few.lengths) + few.positions(), few
 
     def _blocks(self) -> Iterator[tuple[slice, slice, "Segments"]]:
         """The units and rows of pieces that fit the cache, so that temporaries stay small."""
@@ -121,6 +137,15 @@ class Segments:
             for later in range(j + 1, k):
                 columns[later] -= column * self.spread(R[j, later])
         return R.transpose(2, 0, 1).copy()
+
+
+def spaced(count: int, most: int) -> Ints:
+    """Up to `most` of `count` places, spread evenly but in step with no cycle in the data."""
+    if count <= most:
+        return np.arange(count)
+    edges = np.arange(most + 1) * count // most
+    offsets: Ints = (np.arange(most) * 0.6180339887 % 1 * np.diff(edges)).astype(np.intp)
+    return edges[:-1] + offsets
 
 
 def group_totals(per_unit: Floats, groups: Ints) -> Floats:

@@ -1,4 +1,4 @@
-"""What a panel model gives the shared iteration and selection: its loss and its refit."""
+"""What a panel model gives the search: its loss, its refit, and each unit's evidence."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,10 +10,13 @@ import numpy as np
 from convmodel import Expression, InputError, Model, Variable
 from convmodel.arrays import Bools, Floats, Ints
 
+from ...linear_algebra import in_any_column
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
 from ...panel.sample import why_collinear
 from ..options import Options
+from .evidence import Evidence, UnitScores, WorkingRows
+from .lagged_outcome import LaggedOutcome
 
 
 class Estimate(NamedTuple):
@@ -80,8 +83,62 @@ class PanelModel(ABC):
         """The pooled estimate in each group, on all periods or on half 0 or 1 of them."""
 
     @abstractmethod
+    def losses_at(self, coef: Floats) -> Floats:
+        """Each unit's loss (n, K) at each row of `coef`."""
+
     def unit_losses(self, groups: Ints) -> Floats:
         """Each unit's loss (n, K) at each group's pooled estimate."""
+        return self.losses_at(self.refit(groups).coef)
+
+    @cached_property
+    @abstractmethod
+    def evidence(self) -> Evidence:
+        """What each unit says of its slopes."""
+
+    @abstractmethod
+    def pooled_rows(self) -> tuple[WorkingRows, Floats]:
+        """The model with one group as a regression, and its slopes."""
+
+    @abstractmethod
+    def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
+        """For the corrected slopes. Parameters that all units share are held at this fit's."""
+
+    def shared_influence(self, groups: Ints, coef: Floats) -> Floats | None:
+        """Each unit's effect (n, K p) on the slopes by way of parameters that all units share."""
+        return None
+
+    def remaining_bias(self, groups: Ints) -> Floats | float:
+        """The bias (K, p) that `unit_scores` leaves in the slopes."""
+        return 0.0
+
+    @cached_property
+    def lagged(self) -> LaggedOutcome | None:
+        """The lags of the outcome, if they bias the slopes."""
+        return None
+
+    @property
+    def bias_cause(self) -> str | None:
+        """What biases the slopes even when the groups are right."""
+        return "the lagged outcome" if self.lagged else None
+
+    @cached_property
+    def varies(self) -> Bools:
+        """Whether each regressor moves within each unit, (n, p)."""
+        X = (
+            self.panel.X
+            if self.options.instruments is not None
+            else self.segments.demean(self.panel.X)
+        )
+        return (self.segments.sum(np.abs(X)) > 0).T
+
+    @cached_property
+    def informed(self) -> Bools:
+        """False for the controls: units in which no regressor moves."""
+        return in_any_column(self.varies)
+
+    def first_stage(self, groups: Ints) -> Floats | None:
+        """Each group's F statistic, if there are instruments."""
+        return None
 
     @abstractmethod
     def fit_term(self, groups: Ints, coef: Floats) -> float:
@@ -138,12 +195,10 @@ class PanelModel(ABC):
     def weaknesses(self) -> dict[int, str]:
         """The units whose own data do not pin down their slopes, each with the reason."""
         weak, otherwise = self.weak_units()
-        panel, differenced = self.panel, self.options.has_instruments
-        moves = panel.X if differenced else self.segments.demean(panel.X)
-        varies = self.segments.sum(np.abs(moves)) > 0
+        panel, differenced = self.panel, self.options.instruments is not None
         reasons = {}
         for i in np.flatnonzero(weak).tolist():
-            constant = [str(panel.names[j]) for j in np.flatnonzero(~varies[:, i])]
+            constant = [str(panel.names[j]) for j in np.flatnonzero(~self.varies[i])]
             if self.segments.lengths[i] + differenced <= self.n_slopes:
                 reasons[i] = "no more periods than slopes"
             else:

@@ -20,6 +20,7 @@ from ...panel.sample import differenced
 from ...panel.segments import Segments, group_totals
 from ..options import Options
 from .base import Effects, Estimate
+from .evidence import Evidence, UnitScores, WorkingRows, instrumented_evidence
 from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
 
 
@@ -122,8 +123,30 @@ class DifferenceGMM(QuadraticModel):
         residuals = self.segments.index(self._columns, -with_outcome(coef)[groups])
         return Linearisation(in_own_group(self._Z, self.segments, groups), bread, residuals)
 
-    def unit_losses(self, groups: Ints) -> Floats:
-        return self.losses_at(self.refit(groups).coef)
+    @cached_property
+    def _rows(self) -> WorkingRows:
+        """The instruments are the pooled first stage: a unit's own would overfit its few rows."""
+        first_stage = pseudo_inverse(self._ZZ.sum(axis=0))[0] @ self._ZW.sum(axis=0)[:, :-1]
+        return WorkingRows(self.segments, self._columns, instruments=first_stage.T @ self._Z)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        gram = self._projected.mT @ self._projected
+        # Two rows at the pooled slopes steady the units whose instruments are weak.
+        pull = 2 * gram.sum(axis=0)[:-1, :-1] / self.segments.n_rows
+        gradients = gram[:, :-1] @ with_outcome(self._pooled)
+        own = self._pooled - times(pseudo_inverse(gram[:, :-1, :-1] + pull)[0], gradients)
+        residuals = self.segments.index(self._columns, -with_outcome(own))
+        return instrumented_evidence(self._rows, residuals)
+
+    def pooled_rows(self) -> tuple[WorkingRows, Floats]:
+        return self._rows, self._pooled
+
+    def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
+        """The moments are not weighted by unit, as such weights would move with the errors."""
+        densities, ZW = self.evidence.scores(freedom), self._ZW
+        moments = (pseudo_inverse(self._ZZ.sum(axis=0))[0] @ ZW.sum(axis=0)[:, :-1]).T @ ZW
+        return lambda slopes: (densities(slopes)[0], -(moments @ with_outcome(slopes)).T)
 
     def fit_term(self, groups: Ints, coef: Floats) -> float:
         """The share of the residuals that the instruments explain, unit by unit.
@@ -161,24 +184,28 @@ class DifferenceGMM(QuadraticModel):
         slopes = (coef * self.coef_units)[groups]
         return Effects(slopes, mean_residuals(levels, slopes))
 
-    def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
-        """The Cragg-Donald F statistic, and Hansen's J at the two-step estimate."""
-        weights, exists = self._efficient_weights(groups)
+    def first_stage(self, groups: Ints) -> Floats:
+        """Cragg and Donald's statistic."""
         ZW, ZZ, WW = (group_totals(m, groups) for m in (self._ZW, self._ZZ, self._WW))
-        moments = times(ZW, with_outcome(self._estimate(groups, weights).coef))
-        J = np.where(exists, np.vecdot(moments, times(weights, moments)), np.nan)
-        m, n_rows = len(self._Z), np.bincount(groups, self.segments.lengths)
-        ZX = ZW[..., :-1]
+        m, n_rows, ZX = len(self._Z), np.bincount(groups, self.segments.lengths), ZW[..., :-1]
         shares = pseudo_inverse(WW[:, :-1, :-1])[0] @ ZX.mT @ pseudo_inverse(ZZ)[0] @ ZX
         correlations = np.clip(np.linalg.eigvals(shares).real, 0, 1)
         exogenous = correlations > 1 - 1e-10
         weakest = np.where(exogenous, 1.0, correlations).min(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            F = (n_rows - m) / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
-        tests = [chi_square_test(value, m - self.n_slopes) for value in J]
+            F: Floats = (n_rows - m) / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
+        return F
+
+    def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
+        """The first stage's F, and Hansen's J at the two-step estimate."""
+        weights, exists = self._efficient_weights(groups)
+        slopes = self._estimate(groups, weights).coef
+        moments = times(group_totals(self._ZW, groups), with_outcome(slopes))
+        J = np.where(exists, np.vecdot(moments, times(weights, moments)), np.nan)
+        freedom = len(self._Z) - self.n_slopes
         return {
-            "first_stage_F": F,
+            "first_stage_F": self.first_stage(groups),
             "J": J,
-            "J_df": m - self.n_slopes,
-            "J_p_value": [t.p_value for t in tests],
+            "J_df": freedom,
+            "J_p_value": [chi_square_test(value, freedom).p_value for value in J],
         }

@@ -1,6 +1,8 @@
 """Penalised least squares: `sum_it (y_it - mu_i - x_it' b_i)^2`, with optional period effects."""
 
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,51 +16,10 @@ from ...panel.period_effects import PeriodDummies
 from ...panel.segments import Segments, group_totals
 from ..options import Options
 from .base import Effects, Estimate
+from .evidence import Evidence, UnitScores, WorkingRows, regression_evidence, standardised
+from .lagged_outcome import LaggedOutcome, find_lagged_outcome
 from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
-
-
-class WithinSample:
-    """Demeaned `[X, y]`, on which group slopes and common period effects are fitted jointly."""
-
-    def __init__(self, segments: Segments, columns: Floats, dummies: PeriodDummies | None) -> None:
-        self.segments, self.columns, self.dummies = segments, columns, dummies
-        self.factors = segments.factors_only(columns)
-        self.gram: Floats = self.factors.mT @ self.factors
-
-    def estimate(self, groups: Ints, fallback: Floats) -> Estimate:
-        gram = group_totals(self.gram, groups)
-        if self.dummies is None:
-            return solve_normal(gram, fallback)
-        inverse, identified, _ = self.joint_inverse(groups)
-        start = np.tile(fallback, (len(gram), 1))
-        scores = self.segments.sum(self.columns[:-1] * self.residuals(groups, start))
-        step = inverse @ group_totals(scores.T, groups).ravel()
-        return Estimate(start + step.reshape(start.shape), identified)
-
-    def joint_inverse(self, groups: Ints) -> tuple[Floats, Bools, Floats]:
-        """The inverse Gram matrix of all K p regressors net of the period dummies, which slopes
-        it identifies, and the regressors' coefficients on the dummies."""
-        assert self.dummies is not None
-        own = group_totals(self.gram, groups)[:, :-1, :-1]
-        row_groups = groups.repeat(self.segments.lengths)
-        cross = self.dummies.totals_by_group(self.columns[:-1], row_groups, len(own))
-        gram, on_dummies = block_diagonal(own).toarray(), self.dummies.inverse @ cross
-        inverse, identified = pseudo_inverse(gram - cross.T @ on_dummies, np.diag(gram))
-        return inverse, identified.reshape(len(own), -1), on_dummies
-
-    def before_period_effects(self, groups: Ints, coef: Floats) -> Floats:
-        return self.segments.index(self.columns, -with_outcome(coef)[groups])
-
-    def residuals(self, groups: Ints, coef: Floats) -> Floats:
-        residuals = self.before_period_effects(groups, coef)
-        if self.dummies is not None:
-            residuals -= self.dummies.fitted(self.dummies.effects(residuals))
-        return residuals
-
-    def squared_residuals(self, groups: Ints, coef: Floats) -> float:
-        if self.dummies is None:
-            return float((times(self.factors, with_outcome(coef)[groups]) ** 2).sum())
-        return float((self.residuals(groups, coef) ** 2).sum())
+from .within import WithinSample
 
 
 class LeastSquares(QuadraticModel):
@@ -90,7 +51,7 @@ class LeastSquares(QuadraticModel):
             self._sample = WithinSample(segments, columns, dummies)
             classified = WithinSample(segments, adjusted, None)
         self._y_scale, self.coef_units = float(scale[-1]), scale[-1] / scale[:-1]
-        self.factors, self._classified_gram = classified.factors[:, :-1], classified.gram
+        self.factors, self._classified = classified.factors[:, :-1].copy(), classified
         pooled = classified.gram.sum(axis=0)
         self.variance = float(pooled[-1, -1]) / (segments.n_rows - 1)
         self._pooled = self._identified_pooled_slopes(pooled)
@@ -125,8 +86,113 @@ class LeastSquares(QuadraticModel):
         return (self._sample if half is None else self._halves[half]).estimate(groups, self._pooled)
 
     def unit_losses(self, groups: Ints) -> Floats:
-        gram = group_totals(self._classified_gram, groups)
+        gram = group_totals(self._classified.gram, groups)
         return self.losses_at(solve_normal(gram, self._pooled).coef)
+
+    @cached_property
+    def lagged(self) -> LaggedOutcome | None:
+        return find_lagged_outcome(self.panel, self._sample.columns)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        evidence = regression_evidence(self._rows(self._classified.columns))
+        if self.lagged is None:
+            return evidence
+        bias = self.lagged.adjustment(self._unbiased_pooled, self.segments.lengths)[1]
+        factors = evidence.factors.copy()
+        factors[..., -1:] += standardised(evidence.gram[:, :-1, :-1], bias.T[..., None])[0]
+        return replace(evidence, factors=factors)
+
+    def pooled_rows(self) -> tuple[WorkingRows, Floats]:
+        pooled = self._unbiased_pooled
+        columns = self._net_of_periods(np.zeros(self.n_units, np.intp), pooled[None])
+        return self._rows(columns), pooled
+
+    def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
+        coef = self._unbiased(groups)
+        if len(coef) == 1:
+            return self._plain_scores(self._net_of_periods(groups, coef))
+        evidence, lagged, lengths = self.evidence, self.lagged, self.segments.lengths
+        if lagged or self._sample.dummies:
+            rows = self._rows(self._net_of_periods(groups, coef))
+            evidence = regression_evidence(rows, evidence.errors)
+        scores = evidence.scores(freedom)
+        if lagged is None:
+            return scores
+
+        def adjusted(slopes: Floats) -> tuple[Floats, Floats]:
+            (density, score), (level, bias) = scores(slopes), lagged.adjustment(slopes, lengths)
+            return density + level, score + bias
+
+        return adjusted
+
+    def shared_influence(self, groups: Ints, coef: Floats) -> Floats | None:
+        if self._sample.dummies is None:
+            return None
+        parts, segments = self.linearise(groups, coef), self.segments
+        influence: Floats = segments.inner(parts.regressors.T, parts.residuals).T @ parts.bread
+        inverse = pseudo_inverse(group_totals(self._sample.gram, groups)[:, :-1, :-1])[0]
+        direct = times(
+            inverse[groups], segments.inner(self._sample.columns[:-1], parts.residuals).T
+        )
+        influence.reshape(self.n_units, *coef.shape)[np.arange(self.n_units), groups] -= direct
+        return influence
+
+    def _rows(self, columns: Floats) -> WorkingRows:
+        return WorkingRows(
+            self.segments, columns, np.ones(self.segments.n_rows), lagged=self.lagged
+        )
+
+    def _net_of_periods(self, groups: Ints, coef: Floats) -> Floats:
+        """`[X, y]` less the period effects that go with these slopes."""
+        sample = self._sample
+        if sample.dummies is None:
+            return sample.columns
+        effects = sample.dummies.effects(sample.before_period_effects(groups, coef))
+        return np.vstack([sample.columns[:-1], sample.columns[-1] - sample.dummies.fitted(effects)])
+
+    def _plain_scores(self, columns: Floats) -> UnitScores:
+        """Those of least squares, less their mean when the outcome is lagged."""
+        gram, lengths = self.segments.cross_products(columns, columns), self.segments.lengths
+
+        def at(slopes: Floats) -> tuple[Floats, Floats]:
+            a = with_outcome(slopes)
+            scores = -(gram @ a).T
+            if self.lagged:
+                variances = -(a @ scores) / (lengths - 1)
+                scores[:-1] += self.lagged.adjustment(slopes, lengths)[1] * variances
+            return np.zeros(self.n_units), scores[:-1]
+
+        return at
+
+    @cached_property
+    def _unbiased_pooled(self) -> Floats:
+        slopes: Floats = self._unbiased(np.zeros(self.n_units, np.intp))[0]
+        return slopes
+
+    def _unbiased(self, groups: Ints) -> Floats:
+        """The pooled slopes in each group, less the bias from a lagged outcome."""
+        sample, lengths, coef = self._sample, self.segments.lengths, self.refit(groups).coef
+        if self.lagged is None:
+            return coef
+        variances = self.segments.sum(sample.residuals(groups, coef) ** 2) / (lengths - 1)
+        distinct, places = np.unique(lengths, return_inverse=True)
+        totals = [np.bincount(places, variances * (groups == k)) for k in range(len(coef))]
+        inverse, slopes = self._bread(groups), coef
+        for _ in range(20):
+            bias = [
+                self.lagged.adjustment(a, distinct)[1] @ t
+                for a, t in zip(slopes, totals, strict=True)
+            ]
+            slopes = coef + (inverse @ np.ravel(bias)).reshape(coef.shape)
+        return slopes
+
+    def _bread(self, groups: Ints) -> Any:
+        """The inverse Gram matrix of all K p slopes."""
+        sample = self._sample
+        if sample.dummies is not None:
+            return sample.joint_inverse(groups)[0]
+        return block_diagonal(pseudo_inverse(group_totals(sample.gram, groups)[:, :-1, :-1])[0])
 
     def fit_term(self, groups: Ints, coef: Floats) -> float:
         mean_square = self._sample.squared_residuals(groups, coef) / self.segments.n_rows
@@ -142,9 +208,7 @@ class LeastSquares(QuadraticModel):
         absorbed = np.full(len(coef), float(self.n_slopes))
         regressors = in_own_group(sample.columns[:-1], segments, groups)
         if sample.dummies is None:
-            bread = block_diagonal(
-                pseudo_inverse(group_totals(sample.gram, groups)[:, :-1, :-1])[0]
-            )
+            bread = self._bread(groups)
         else:
             bread, _, on_dummies = sample.joint_inverse(groups)
             regressors = regressors.toarray() - sample.dummies.fitted(on_dummies.T).T

@@ -12,10 +12,14 @@ from ...families import FAMILIES, POISSON
 from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse
 from ...panel.covariance import Linearisation, in_own_group
 from ...panel.data import Panel
-from ...panel.fixed_effects import LikelihoodSample, is_informative
+from ...panel.fixed_effects import LikelihoodSample, Profile, is_informative
 from ...panel.segments import group_totals
 from ..options import Options
 from .base import Effects, Estimate, PanelModel
+from .evidence import Evidence, UnitScores, WorkingRows, regression_evidence
+from .lagged_outcome import LaggedOutcome, find_lagged_outcome
+from .quadratic import with_outcome
+from .whitening import Autoregression
 
 _PRIOR_ROWS = 2.0  # the pull of a unit's first slopes towards the pooled ones, in observations
 
@@ -70,10 +74,19 @@ class ProfileLikelihood(PanelModel):
 
     @cached_property
     def unit_slopes(self) -> Floats:
-        sample = self._sample
-        pooled = sample.profile(np.tile(self._pooled, (self.n_units, 1)))
-        per_row = sample.derivatives(pooled.index)[2].sum(axis=0) / self.segments.n_rows
-        return sample.maximise(np.arange(self.n_units), self._pooled, _PRIOR_ROWS * per_row)[0]
+        return self._pulled_slopes(_PRIOR_ROWS)
+
+    def _pulled_slopes(self, prior_rows: float) -> Floats:
+        per_row = self._pooled_information.sum(axis=0) / self.segments.n_rows
+        return self._sample.maximise(np.arange(self.n_units), self._pooled, prior_rows * per_row)[0]
+
+    @cached_property
+    def _pooled_information(self) -> Floats:
+        return self._sample.derivatives(self._at(self._pooled).index)[2]
+
+    def _at(self, slopes: Floats) -> Profile:
+        """At slopes (p,) for all units, or (n, p)."""
+        return self._sample.profile(np.broadcast_to(slopes, (self.n_units, self.n_slopes)))
 
     def weak_units(self) -> tuple[Bools, str]:
         identified = self._sample.maximise(np.arange(self.n_units), self._pooled)[1]
@@ -96,9 +109,97 @@ class ProfileLikelihood(PanelModel):
             self._refits[key] = Estimate(*sample.maximise(groups, self._pooled))
         return self._refits[key]
 
-    def unit_losses(self, groups: Ints) -> Floats:
-        slopes = [np.tile(row, (self.n_units, 1)) for row in self.refit(groups).coef]
-        return np.column_stack([self._sample.profile(each).losses for each in slopes])
+    def losses_at(self, coef: Floats) -> Floats:
+        return np.column_stack([self._at(slopes).losses for slopes in coef])
+
+    @cached_property
+    def lagged(self) -> LaggedOutcome | None:
+        y = self.panel.y
+        forms = [y, np.log1p(y), np.log(np.maximum(y, 1e-300)), 1.0 * (y > 0)]
+        found = (
+            find_lagged_outcome(self.panel, np.vstack([self._sample.X, form]))
+            for form in forms[: 4 if self._is_poisson else 1]
+        )
+        return next(filter(None, found), None)
+
+    @property
+    def bias_cause(self) -> str | None:
+        return super().bias_cause or (None if self._is_poisson else "the estimated unit effects")
+
+    def _rows(self, slopes: Floats) -> WorkingRows:
+        """The weighted regression of a Newton step from these slopes."""
+        sample = self._sample
+        mean = self.mean(self._at(slopes).index)
+        root = np.sqrt(np.maximum(sample.family.variance(mean), 1e-12 * self.variance))
+        index = self.segments.index(
+            sample.X, np.broadcast_to(slopes, (self.n_units, self.n_slopes))
+        )
+        columns = np.vstack([sample.X * root, index * root + (sample.y - mean) / root])
+        # Rates and flows have no natural unit, so their dispersion may also be below one.
+        least = float((sample.y == np.round(sample.y)).all())
+        return WorkingRows(
+            self.segments, columns, root, least_variance=least, known_variance=not self._is_poisson
+        )
+
+    def pooled_rows(self) -> tuple[WorkingRows, Floats]:
+        return self._rows(self._pooled), self._pooled
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """Each unit's likelihood is expanded around its best guess: near the pooled slopes if the
+        units' scores are no larger than noise, and near its own if they are far larger."""
+        rough = regression_evidence(self._rows(self._pooled), Autoregression())
+        distances = ((rough.factors @ with_outcome(self._pooled)) ** 2).sum()
+        excess = max(distances / rough.rank.sum() - 1, 0.01)
+        dispersion = self._pooled_information.sum(axis=0).trace() / self._precisions(rough).sum()
+        prior_rows = self.segments.mean_length / excess / max(dispersion, 1.0) ** 0.5
+        rows = self._rows(self._pulled_slopes(prior_rows))
+        return regression_evidence(rows, Autoregression() if self.lagged else None)
+
+    @staticmethod
+    def _precisions(evidence: Evidence) -> Floats:
+        precisions: Floats = evidence.gram[:, :-1, :-1].trace(0, 1, 2)
+        return precisions
+
+    def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
+        """The profile likelihood with Cox and Reid's term for the estimated intercept, which brings
+        it close to the conditional likelihood; divided by the dispersion."""
+        sample, segments, variance = self._sample, self.segments, self._sample.family.variance
+        weights = self._inverse_dispersions(coef[groups]) if len(coef) > 1 else 1.0
+
+        def at(slopes: Floats) -> tuple[Floats, Floats]:
+            profile = self._at(slopes)
+            mean = self.mean(profile.index)
+            curvatures = variance(mean)
+            total = segments.sum(curvatures) + 1e-300
+            residuals, density = sample.y - mean, -profile.losses
+            if not self.lagged:  # the jackknife then removes both biases
+                # A central difference is exact, as the variance is quadratic in the mean.
+                skew = curvatures * (variance(mean + 0.5) - variance(mean - 0.5))
+                skew -= curvatures * segments.spread(segments.sum(skew) / total)
+                residuals = residuals + skew / segments.spread(2 * total)
+                density = density + np.log(total) / 2
+            return weights * density, weights * segments.inner(sample.X, residuals)
+
+        return at
+
+    def _inverse_dispersions(self, slopes: Floats) -> Floats:
+        """A power of the unit's mean outcome: its own residuals would move with its score."""
+        nominal = self._sample.derivatives(self._at(slopes).index)[2].trace(0, 1, 2)
+        actual = self._precisions(self.evidence)
+        used = (nominal > 0) & (actual > 0)
+        level = np.log(self.segments.mean(self._sample.y))
+        terms = np.vander(level - level.mean(), 2 if self._is_poisson else 1)
+        power = np.linalg.lstsq(terms[used], np.log(actual[used] / nominal[used]))[0]
+        weights: Floats = np.exp(terms @ power)
+        return weights if self._is_poisson else np.minimum(weights, 1.0)
+
+    def remaining_bias(self, groups: Ints) -> Floats | float:
+        if not self.lagged:
+            return 0.0
+        whole, early, late = (self.refit(groups, half) for half in (None, 0, 1))
+        bias = (early.coef + late.coef) / 2 - whole.coef
+        return np.where(early.identified & late.identified, bias, 0.0)
 
     def fit_term(self, groups: Ints, coef: Floats) -> float:
         """Twice the mean negative log-likelihood."""

@@ -41,8 +41,9 @@ class QuadraticModel(PanelModel):
         return slopes
 
     def losses_at(self, coef: Floats) -> Floats:
-        """Each unit's loss (n, K) at each row of `coef`."""
-        losses: Floats = ((self.factors @ with_outcome(coef).T) ** 2).sum(axis=1)
+        n, p, _ = self.factors.shape
+        gaps = (with_outcome(coef) @ self.factors.reshape(n * p, -1).T).reshape(-1, n, p)
+        losses: Floats = np.einsum("kij,kij->ki", gaps, gaps).T
         return losses
 
 

@@ -9,13 +9,13 @@ beyond a block, so an interval is never narrower than the usual one.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from convmodel import InputError, SolverError
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints
 
 from ...checks import warn, whole_number
 from ...panel.segments import Segments
@@ -23,10 +23,8 @@ from ...parallel import in_batches
 from ...simulate import match_groups
 from ...studies import draw_seeds
 from ..models.base import PanelModel
-from ..search.selection import Fit, fit_cells
-
-if TYPE_CHECKING:
-    from ..results import ClassoResult
+from ..search.cells import Cell, Fit, fit_cells
+from .slopes import Slopes
 
 MAX_REPS = 100_000
 
@@ -39,24 +37,25 @@ class BootstrapResult:
     probabilities: pd.DataFrame
     draws: pd.DataFrame
     failures: "pd.Series[str]"
-    _result: "ClassoResult"
+    _usual: Slopes
+    _supported: Bools
 
     @property
     def se(self) -> pd.DataFrame:
         """The standard deviation of the draws."""
-        coef, spread = self._result.coef, self.draws.std().to_numpy()
+        coef, spread = self._usual.coef, self.draws.std().to_numpy()
         return pd.DataFrame(spread.reshape(coef.shape), coef.index, coef.columns)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        estimate = self._result.coef.to_numpy().ravel()
-        usual = self._result.conf_int(level)["conf_high"] - estimate
+        estimate = self._usual.coef.to_numpy().ravel()
+        usual = self._usual.conf_int(level)["conf_high"] - estimate
         drawn = np.quantile(np.abs(self.draws - estimate), level, axis=0, method="higher")
-        margin = usual.where(usual > drawn, drawn).where(self._result._fit.identified.ravel())
+        margin = usual.where(usual > drawn, drawn).where(self._supported)
         return pd.DataFrame({"conf_low": estimate - margin, "conf_high": estimate + margin})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         table = self.conf_int(level)
-        table.insert(0, "estimate", self._result.coef.to_numpy().ravel())
+        table.insert(0, "estimate", self._usual.coef.to_numpy().ravel())
         table.insert(1, "std_error", self.draws.std())
         return table.reset_index()
 
@@ -73,15 +72,21 @@ class _Draw:
 
 
 def bootstrap(
-    result: "ClassoResult", reps: int, seed: int, block: int, n_jobs: int, progress: bool | None
+    model: PanelModel,
+    fit: Fit,
+    usual: Slopes,
+    units: "pd.Index[Any]",
+    *,
+    reps: int,
+    seed: int,
+    block: int,
+    n_jobs: int,
+    progress: bool | None,
 ) -> BootstrapResult:
-    model = result._model
     seeds = draw_seeds(seed, whole_number("reps", reps, 2, MAX_REPS))
     if whole_number("block", block, 1, int(model.segments.lengths.max()) - 1) > 1:
         model.panel.periods.require_steps("a bootstrap in blocks")
-    outcomes = in_batches(
-        partial(_draws, model, result._fit, block), seeds, n_jobs, progress, "draws"
-    )
+    outcomes = in_batches(partial(_draws, model, fit, block), seeds, n_jobs, progress, "draws")
     errors = {
         s: outcome for s, outcome in zip(seeds, outcomes, strict=True) if isinstance(outcome, str)
     }
@@ -94,28 +99,31 @@ def bootstrap(
             raise SolverError(message)
         warn(message)
 
-    counts = np.zeros((result.n_units, result.n_groups + 1))
+    counts = np.zeros((model.n_units, len(fit.coef) + 1))
     for draw in draws:
-        counts[np.arange(result.n_units), draw.groups] += 1
+        counts[np.arange(model.n_units), draw.groups] += 1
     counts = counts[:, :-1]
     with np.errstate(invalid="ignore"):  # a unit that every draw left out
         shares = counts / counts.sum(axis=1, keepdims=True)
     return BootstrapResult(
-        pd.DataFrame(shares, result.groups.index, result.coef.index),
-        pd.DataFrame([draw.coef.ravel() for draw in draws], columns=result._terms),
+        pd.DataFrame(shares, units, usual.coef.index),
+        pd.DataFrame([draw.coef.ravel() for draw in draws], columns=usual.terms),
         pd.Series(errors, dtype=object, name="error").rename_axis("seed"),
-        result,
+        usual,
+        fit.identified.ravel(),
     )
 
 
 def _draws(model: PanelModel, fit: Fit, block: int, seeds: Sequence[int]) -> Iterator[_Draw | str]:
     # Units are numbered, so that those which a draw leaves out can be told.
     panel = replace(model.panel, units=np.arange(model.n_units))
+    from_fit = model.options.robust and model.options.start == "auto"
     for seed in seeds:
         sample = panel.take(_resampled_rows(panel.segments, block, np.random.default_rng(seed)))
         try:
             drawn = type(model)(model.informative(sample), model.options)
-            refit = next(fit_cells(drawn, [(len(fit.coef), fit.c)]))
+            centres = fit.centres * model.coef_units / drawn.coef_units if from_fit else None
+            refit = next(fit_cells(drawn, [Cell(len(fit.coef), fit.c, centres)]))
         except (InputError, SolverError) as error:
             yield str(error)
             continue

@@ -1,111 +1,74 @@
-"""From penalised centres to groups and post-Lasso slopes, and the choice of K and c."""
+"""The choice of K and c. Cells of the grid are fitted only when they are needed."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints
-
-from ...linear_algebra import in_any_column
 from ...parallel import in_batches
 from ..models.base import PanelModel
-from .iteration import Iteration, Penalised
-from .starts import first_centres
-
-_TIE = 1e-10
-_MOST_MOVES = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """One cell of the grid, in scaled units. Groups run from 0, largest first; none is empty.
-
-    `identified` is per slope. `corrected` says, per group, whether the jackknife was applied.
-    """
-
-    K: int
-    c: float
-    ic: float
-    groups: Ints
-    coef: Floats
-    identified: Bools
-    corrected: Bools
-    centres: Floats
-    sweeps: int
-    converged: bool
-    backend: str
+from ..options import MAX_GROUPS
+from .cells import Cell, Fit, best, best_complete, fit_cells
+from .mixture import Mixtures
+from .one_group import OneGroupTest, one_group_test
 
 
-def fit_grid(model: PanelModel) -> list[Fit]:
-    """Every cell, by K and then c."""
-    options = model.options
-    cells = [(K, c) for K in options.group_counts(model.n_units) for c in options.c]
-    return in_batches(partial(fit_cells, model), cells, options.n_jobs, options.progress, "fits")
+class Search:
+    """`counts` holds the grid's values of K, and `compared` the robust score of those that the
+    choice weighed."""
 
+    def __init__(self, model: PanelModel) -> None:
+        self.model, self.options = model, model.options
+        self.counts = list(self.options.group_counts(model.n_units))
+        self.compared: dict[int, float] = {}
+        self._fits: dict[tuple[int, float], Fit] = {}
 
-def best(fits: Sequence[Fit]) -> Fit:
-    """The least criterion. Ties go to the earlier fit."""
-    least = min(fit.ic for fit in fits)
-    return next(fit for fit in fits if fit.ic <= least + _TIE)
+    @cached_property
+    def test(self) -> OneGroupTest:
+        return one_group_test(*self.model.pooled_rows(), self.model.panel.period)
 
+    @cached_property
+    def mixtures(self) -> Mixtures:
+        return Mixtures(self.model.evidence, self.options.least_size)
 
-def fit_cells(model: PanelModel, cells: Sequence[tuple[int, float]]) -> Iterator[Fit]:
-    iteration = Iteration(model)
-    starts: dict[int, list[Floats]] = {}
-    for K, c in cells:
-        if K not in starts:
-            starts[K] = first_centres(model, K)
-        fits = [_post_lasso(model, iteration.run(c, s), c, iteration.backend) for s in starts[K]]
-        yield best([fit for fit in fits if fit.converged] or fits)
+    def choose(self) -> Fit:
+        if not self.options.robust:
+            fits = self.fits(self.counts)
+            full = [fit for fit in fits if len(fit.coef) == fit.K or self.options.least_size == 1]
+            return best(full or fits)
+        if len(self.counts) == 1 or (self.counts[0] == 1 and not self.test.rejects):
+            return self.best_at(self.counts[0])
+        scores = self.compared = {K: self.mixtures.score(K) for K in self.counts}
+        while self.options.default_groups and self._top_is_best():
+            self.counts.append(self.counts[-1] + 1)
+            scores[self.counts[-1]] = self.mixtures.score(self.counts[-1])
+        # If C-Lasso cannot fill the best K's groups, the next best is taken.
+        ranked = sorted((K for K in scores if scores[K] < np.inf), key=scores.__getitem__)
+        full = (fit for fit in map(self.best_at, ranked) if len(fit.coef) == fit.K)
+        return next(full, None) or self.best_at(self.counts[0])
 
+    def _top_is_best(self) -> bool:
+        top = self.counts[-1]
+        room = top < min(MAX_GROUPS, self.model.n_units)
+        return room and min(self.compared, key=self.compared.__getitem__) == top
 
-def _post_lasso(model: PanelModel, penalised: Penalised, c: float, backend: str) -> Fit:
-    K = len(penalised.centres)
-    groups, kept = _without_empty(_nearest(penalised, model.options.assign == "relative"))
-    if model.options.assign == "fit":
-        for _ in range(_MOST_MOVES):
-            moved = model.unit_losses(groups).argmin(axis=1)
-            if np.array_equal(moved, groups):
-                break
-            groups, still_kept = _without_empty(moved)
-            kept = kept[still_kept]
+    def best_at(self, K: int) -> Fit:
+        if not self.options.robust:
+            return best(self.fits([K]))
+        # With one group every c gives the same post-Lasso fit, and ties go to the least.
+        return best_complete(self.fits([K], self.options.constants[: 1 if K == 1 else None]))
 
-    coef, identified = model.refit(groups)
-    corrected = np.zeros(len(coef), bool)
-    if model.options.bias_correction == "jackknife":
-        early, late = model.refit(groups, 0), model.refit(groups, 1)
-        corrected = ~in_any_column(identified & ~(early.identified & late.identified))
-        coef = np.where(corrected[:, None], 2 * coef - (early.coef + late.coef) / 2, coef)
-    ic = model.fit_term(groups, coef) + K * model.penalty_per_group()
+    def fits(self, counts: Iterable[int], constants: Sequence[float] = ()) -> list[Fit]:
+        """By K and then c; by default at every c of the grid."""
+        options = self.options
+        wanted = [(K, c) for K in counts for c in constants or options.constants]
+        if missing := [self._cell(*key) for key in wanted if key not in self._fits]:
+            work = partial(fit_cells, self.model)
+            for fit in in_batches(work, missing, options.n_jobs, options.progress, "fits"):
+                self._fits[fit.K, fit.c] = fit
+        return [self._fits[key] for key in wanted]
 
-    order = np.lexsort((coef[:, 0], -np.bincount(groups)))
-    return Fit(
-        K,
-        c,
-        ic,
-        np.argsort(order).astype(np.int8)[groups],
-        coef[order],
-        identified[order],
-        corrected[order],
-        penalised.centres[kept[order]],
-        penalised.sweeps,
-        penalised.converged,
-        backend,
-    )
-
-
-def _nearest(penalised: Penalised, relative: bool) -> Ints:
-    distances = penalised.distances
-    if relative:
-        norms = np.linalg.norm(penalised.centres, axis=1, keepdims=True)
-        distances = distances / np.maximum(norms, 1e-100)
-    nearest: Ints = distances.argmin(axis=0)
-    return nearest
-
-
-def _without_empty(groups: Ints) -> tuple[Ints, Ints]:
-    """The groups numbered without gaps, and the old numbers that remain."""
-    occupied = np.bincount(groups) > 0
-    return (occupied.cumsum() - 1)[groups], np.flatnonzero(occupied)
+    def _cell(self, K: int, c: float) -> Cell:
+        if K > 1 and self.options.robust and self.options.start == "auto" and self.mixtures.n >= K:
+            return Cell(K, c, self.mixtures[K].centres)
+        return Cell(K, c)

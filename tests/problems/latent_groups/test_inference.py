@@ -130,7 +130,7 @@ def test_labels_stay_text_in_every_table():
 def test_plots_show_the_results():
     result = fit(groups=[1, 2, 3])
     criterion, slopes, units = result.plot().axes
-    np.testing.assert_allclose(criterion.lines[1].get_ydata(), result.selection["ic"])
+    np.testing.assert_allclose(criterion.lines[1].get_ydata(), result.selection["score"])
     np.testing.assert_allclose(
         slopes.containers[0][0].get_xdata().astype(float), result.coef.loc[1]
     )

@@ -1,0 +1,143 @@
+"""Works out what is said of one fit, each part when it is first asked for."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel.arrays import Floats
+
+from ...panel.covariance import default_lags
+from ..search.cells import Fit
+from ..search.selection import Search
+from .cautions import doubts_about_groups, fit_warnings, spoilt_intervals
+from .corrected import CorrectedSlopes, correct
+from .record import FitRecord, Sample
+from .slopes import Slopes, by_group, identifying_units, post_lasso_slopes
+
+
+class Findings:
+    """See `ClassoResult` and `FitRecord` for what each part means."""
+
+    def __init__(self, search: Search, fit: Fit, cluster_name: Any) -> None:
+        self._search, self._model, self._fit = search, search.model, fit
+        self._cluster_name, self._names = cluster_name, search.model.panel.names
+
+    @cached_property
+    def units(self) -> "pd.Index[Any]":
+        panel = self._model.panel
+        labels: pd.Index[Any] = pd.Index(panel.units, name=panel.unit_name, tupleize_cols=False)
+        return labels.infer_objects()
+
+    @cached_property
+    def groups(self) -> "pd.Series[int]":
+        return pd.Series(self._fit.groups.astype(np.int64) + 1, self.units, name="group")
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        return post_lasso_slopes(self._model, self._fit)
+
+    @cached_property
+    def correction(self) -> tuple[CorrectedSlopes, Floats]:
+        return correct(self._search, self._fit, self.slopes)
+
+    @cached_property
+    def probabilities(self) -> pd.DataFrame:
+        return pd.DataFrame(self.correction[1], self.units, self.slopes.coef.index)
+
+    @cached_property
+    def spoilt(self) -> str | None:
+        if len(self._fit.coef) == 1 and not self._model.bias_cause:
+            return None
+        return spoilt_intervals(self._model, self._fit, self.slopes, *self.correction)
+
+    @cached_property
+    def unit_coef(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            self._model.unit_slopes * self._model.coef_units, self.units, self._names
+        )
+
+    @cached_property
+    def weak_units(self) -> "pd.Series[str]":
+        reasons = self._model.weaknesses
+        return pd.Series(list(reasons.values()), self.units[list(reasons)], object, "reason")
+
+    @cached_property
+    def controls(self) -> "pd.Index[Any]":
+        return self.units[~self._model.informed]
+
+    @cached_property
+    def identifying_units(self) -> pd.DataFrame:
+        return by_group(identifying_units(self._model, self._fit.groups), self._names)
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        groups, model = self._fit.groups, self._model
+        columns: dict[str, Any] = {"units": np.bincount(groups)}
+        if not model.informed.all():
+            columns["controls"] = np.bincount(groups, ~model.informed).astype(np.int64)
+        columns["rows"] = np.bincount(groups, model.segments.lengths).astype(np.int64)
+        columns |= model.diagnostics(groups, self._fit.coef)
+        return pd.DataFrame(columns, pd.RangeIndex(1, len(self._fit.coef) + 1, name="group"))
+
+    @cached_property
+    def curve(self) -> pd.DataFrame:
+        """The criterion in use over the whole grid, to plot."""
+        search, fit = self._search, self._fit
+        if search.options.robust:
+            scores = [(K, search.mixtures.score(K), K == fit.K) for K in search.counts]
+            return pd.DataFrame(scores, columns=["K", "score", "chosen"])
+        cells = [(cell.K, cell.ic, cell is fit) for cell in search.fits(search.counts)]
+        return pd.DataFrame(cells, columns=["K", "ic", "chosen"])
+
+    @cached_property
+    def record(self) -> FitRecord:
+        search, fit, robust = self._search, self._fit, self._search.options.robust
+        if robust:
+            criterion = pd.DataFrame(search.compared.items(), columns=["K", "score"])
+        else:
+            cells = map(search.best_at, search.counts)
+            criterion = pd.DataFrame([(f.K, f.c, f.ic) for f in cells], columns=["K", "c", "ic"])
+        weighed = search.fits([fit.K] * (fit.K > 1) if robust else search.counts)
+        return FitRecord(
+            options=search.options,
+            sample=self._sample(),
+            fit=fit,
+            slopes=self.slopes,
+            corrected=self.correction[0],
+            groups=self.groups,
+            probabilities=self.probabilities,
+            unit_coef=self.unit_coef,
+            weak_units=self.weak_units,
+            controls=self.controls,
+            identifying_units=self.identifying_units,
+            diagnostics=self.diagnostics,
+            criterion=criterion,
+            unconverged_cells=sum(not cell.converged for cell in weighed),
+            test=search.test,
+            warnings=list(fit_warnings(self._model, fit)),
+            spoilt=self.spoilt,
+            doubts=list(doubts_about_groups(search, fit)),
+        )
+
+    def _sample(self) -> Sample:
+        model, panel, options = self._model, self._model.panel, self._model.options
+        errors = options.vcov
+        if errors == "cluster":
+            errors = f"clustered by {self._cluster_name or panel.unit_name}"
+        elif errors == "hac":
+            lags = default_lags(panel) if options.hac_lags is None else options.hac_lags
+            errors = f"HAC with {lags} lags"
+        lengths = model.segments.lengths
+        return Sample(
+            title=model.title,
+            outcome=panel.y_name,
+            instruments=panel.instrument_names,
+            errors=errors,
+            n_obs=model.segments.n_rows,
+            lengths=(int(lengths.min()), int(lengths.max())),
+            dropped_rows=panel.dropped_rows,
+            dropped_units=panel.dropped_units,
+            notes=model.notes,
+        )

@@ -1,0 +1,113 @@
+"""Group slopes with their covariance, and what follows from those alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convmodel import InputError
+from convmodel.arrays import Floats, Ints
+
+from ...inference import ChiSquareTest, chi_square_test, wald_columns
+from ...linear_algebra import pseudo_inverse
+from ...panel.covariance import covariance
+from ...panel.segments import group_totals
+from ..models.base import PanelModel
+from ..search.cells import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """`coef` has a row per group. `covariance` and `freedom` run over its entries, row by row."""
+
+    coef: pd.DataFrame
+    covariance: Floats
+    freedom: Floats
+
+    @cached_property
+    def se(self) -> pd.DataFrame:
+        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0)).reshape(self.coef.shape)
+        return pd.DataFrame(errors, self.coef.index, self.coef.columns)
+
+    @cached_property
+    def terms(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product(
+            [self.coef.index, self.coef.columns], names=["group", "term"]
+        )
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per group and regressor, with the estimate, its test and its interval."""
+        estimate, se = self.coef.to_numpy().ravel(), self.se.to_numpy().ravel()
+        return pd.DataFrame(
+            wald_columns(estimate, se, self.freedom, level), self.terms
+        ).reset_index()
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        return self.tidy(level).set_index(["group", "term"])[["conf_low", "conf_high"]]
+
+    def printed(self) -> pd.DataFrame:
+        """`tidy()` as a summary shows it."""
+        table = self.tidy()
+        table["p_value"] = table["p_value"].map("{:.3f}".format, na_action="ignore")
+        names = ["group", "term", "estimate", "std. error", "statistic", "p", "2.5%", "97.5%"]
+        return table.set_axis(names, axis=1)
+
+    def test_equal_slopes(self, terms: Any = None) -> ChiSquareTest:
+        """Wald test that all groups share these slopes, by default all of them."""
+        names, K = list(self.coef.columns), len(self.coef)
+        wanted = (
+            names if terms is None else list(terms) if pd.api.types.is_list_like(terms) else [terms]
+        )
+        if K < 2 or not wanted or not set(wanted) <= set(names):
+            raise InputError(f"the test needs two groups or more, and terms among {names}")
+        position = np.arange(self.coef.size).reshape(self.coef.shape)
+        used = position[:, [names.index(name) for name in wanted]].ravel()
+        contrasts = np.kron(np.diff(np.eye(K), axis=0), np.eye(len(wanted)))
+        variance = contrasts @ self.covariance[np.ix_(used, used)] @ contrasts.T
+        if np.isnan(variance).any():
+            raise InputError("a group has no standard error for these terms; see summary()")
+        gaps = contrasts @ self.coef.to_numpy().ravel()[used]
+        inverse, regular = pseudo_inverse(variance)
+        if not regular.all():
+            raise InputError(f"there are too few clusters to test {gaps.size} restrictions")
+        return chi_square_test(gaps @ inverse @ gaps, gaps.size)
+
+
+def by_group(values: Any, names: list[Any]) -> pd.DataFrame:
+    return pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1, name="group"), names)
+
+
+def identifying_units(model: PanelModel, groups: Ints) -> Ints:
+    """How many units of each group see each regressor move, (K, p)."""
+    return group_totals(model.varies.astype(float), groups).astype(np.intp)
+
+
+def independent_pieces(model: PanelModel, groups: Ints) -> Ints:
+    """Those units, or the clusters that they lie in if those are fewer."""
+    units, cluster = identifying_units(model, groups), model.panel.cluster
+    if cluster is None:
+        return units
+    K, spread = len(units), model.segments.lengths
+    pairs = cluster.astype(np.int64) * K + groups.repeat(spread)
+    counts = [
+        np.bincount(np.unique(pairs[v.repeat(spread)]) % K, minlength=K) for v in model.varies.T
+    ]
+    fewer: Ints = np.minimum(units, np.column_stack(counts))
+    return fewer
+
+
+def post_lasso_slopes(model: PanelModel, fit: Fit) -> Slopes:
+    """In the user's units. A slope that rests on one unit gets no standard error: its residuals
+    are orthogonal to the regressor, and it may have been grouped for its noise."""
+    options, pieces = model.options, independent_pieces(model, fit.groups)
+    parts = model.linearise(fit.groups, fit.coef)
+    matrix, by_row = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
+    freedom = by_row.repeat(model.n_slopes)
+    if len(fit.coef) > 1 and options.vcov == "cluster" and options.cluster is None:
+        freedom = np.where(np.isinf(freedom), freedom, np.minimum(freedom, pieces.ravel() - 1))
+    supported = fit.identified & (pieces >= min(model.n_units, 2))
+    units = np.where(supported, model.coef_units, np.nan).ravel()
+    coef = by_group(fit.coef * model.coef_units, model.panel.names)
+    return Slopes(coef, matrix * np.outer(units, units), freedom)

@@ -1,0 +1,77 @@
+"""From the penalised centres to groups."""
+
+import numpy as np
+
+from convmodel.arrays import Bools, Floats, Ints
+
+from ..models.base import PanelModel
+from .iteration import Penalised
+
+_MOST_MOVES = 100
+# A unit barely prefers a centre if its margin is under this share of the median unit's.
+_THIN = 0.25
+
+
+def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
+    """Each unit's group, numbered without gaps, and the centres that those numbers stand for."""
+    options = model.options
+    groups = _nearest(penalised, options.assign == "relative")
+    if len(penalised.centres) == 1:
+        return _without_empty(groups)
+    free = np.full(model.n_units, options.assign == "fit")
+    if options.robust:
+        losses = _untied(model.losses_at(penalised.centres))
+        free |= _in_doubt(losses, groups)
+        groups = np.where(free, losses.argmin(axis=1), groups)
+    groups, kept = _without_empty(groups)
+    minds_size = options.least_size > 1 or options.robust
+    if not (minds_size or free.any()):
+        return groups, kept
+
+    informed = model.informed if minds_size else np.ones(model.n_units, bool)
+    for _ in range(_MOST_MOVES):
+        losses, sizes = _untied(model.unit_losses(groups)), np.bincount(groups, informed)
+        if sizes.min() < options.least_size and sizes.size > 1:
+            losses[:, sizes.argmin()] = np.inf
+            free |= groups == sizes.argmin()
+        # Units with no evidence fit every group alike, and are listed with the largest.
+        moved = np.where(informed, np.where(free, losses.argmin(axis=1), groups), sizes.argmax())
+        if np.array_equal(moved, groups):
+            break
+        groups, still_kept = _without_empty(moved)
+        kept = kept[still_kept]
+    return groups, kept
+
+
+def _nearest(penalised: Penalised, relative: bool) -> Ints:
+    distances = penalised.distances
+    if relative:
+        norms = np.linalg.norm(penalised.centres, axis=1, keepdims=True)
+        distances = distances / np.maximum(norms, 1e-100)
+    nearest: Ints = distances.argmin(axis=0)
+    return nearest
+
+
+def _untied(losses: Floats) -> Floats:
+    """Of centres that differ only by rounding, the first fits best."""
+    untied: Floats = losses + 1e-12 * np.abs(losses).mean() * np.arange(losses.shape[1])
+    return untied
+
+
+def _in_doubt(losses: Floats, groups: Ints) -> Bools:
+    """Units whose centre fits them worse than another, or barely better.
+
+    A unit with little information is drawn to whichever centre the iteration tries first.
+    """
+    units, others = np.arange(groups.size), losses.copy()
+    others[units, groups] = np.inf
+    margins = others.min(axis=1) - losses[units, groups]
+    sizes = np.abs(margins[margins != 0])
+    doubtful: Bools = margins <= (_THIN * np.median(sizes) if sizes.size else 0.0)
+    return doubtful
+
+
+def _without_empty(groups: Ints) -> tuple[Ints, Ints]:
+    """The groups numbered without gaps, and the old numbers that remain."""
+    occupied = np.bincount(groups) > 0
+    return (occupied.cumsum() - 1)[groups], np.flatnonzero(occupied)

@@ -1,0 +1,211 @@
+"""A mixture of Student t distributions over the units' evidence, fitted by EM.
+
+A criterion that scores a hard classification rewards sorting the noise. A mixture sums over each
+unit's group, and does not.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from convmodel.arrays import Floats, Ints
+
+from ...linear_algebra import pseudo_inverse, times
+from ...panel.segments import spaced
+from ..models.evidence import Evidence
+from ..models.quadratic import solve_normal, with_outcome
+
+# The evidence's scale is an estimate, so the mixture may raise it, up to this factor.
+_LARGEST_SCALE = 1.3
+# Starts are compared on at most this many units.
+_SAMPLE_UNITS = 1500
+# What a needless centre gains by chance does not shrink with n, so below this nor does its price.
+_FEW_UNITS = 50
+_FIRST_STEPS, _MOST_STEPS = 10, 300
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Centres (K, p) in the model's units and their shares, with the t's shape."""
+
+    centres: Floats
+    shares: Floats
+    freedom: float
+    scale: float = 1.0
+    loglik: float = -np.inf
+
+
+def tail_choices(evidence: Evidence, most: float = 30) -> list[float]:
+    """The degrees of freedom to try: errors with fat tails need fewer than the normal's."""
+    lightest = float(np.clip(evidence.freedom, 3, most))
+    return [*(value for value in (3.0, 6.0, 15.0) if 1.4 * value < lightest), lightest]
+
+
+def t_constants(freedom: Floats, rank: Ints) -> Floats:
+    """The log of the t density's constant, for each of `freedom` (m,), summed over the units."""
+    counts = np.bincount(rank)
+    half, halves = freedom[:, None] / 2, np.arange(counts.size) / 2
+    logs = (
+        special.gammaln(half + halves) - special.gammaln(half) - halves * np.log(2 * np.pi * half)
+    )
+    total: Floats = logs @ counts
+    return total
+
+
+class EM:
+    """Runs several mixtures of one K side by side, as small arrays cost little but their calls."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.rank, self.n = evidence, evidence.rank, len(evidence.rank)
+        self._gram = evidence.gram.reshape(self.n, -1)
+
+    def distances(self, centres: Floats) -> Floats:
+        """`|z_i - R_i a|^2` for centres (..., p), with the units along the last axis."""
+        a = with_outcome(centres)
+        squares = (a[..., :, None] * a[..., None, :]).reshape(-1, self._gram.shape[1])
+        distances: Floats = np.maximum(squares @ self._gram.T, 0).reshape(*a.shape[:-1], self.n)
+        return distances
+
+    def log_densities(self, mixture: Mixture, centres: Floats) -> Floats:
+        """Up to a term that all centres share."""
+        ratios = self.distances(centres) / (mixture.freedom * mixture.scale)
+        return -(mixture.freedom + self.rank) / 2 * np.log1p(ratios)
+
+    def run(
+        self, starts: list[Mixture], steps: int = _MOST_STEPS, largest_scale: float = _LARGEST_SCALE
+    ) -> list[Mixture]:
+        centres, shares = (
+            np.array([s.centres for s in starts]),
+            np.array([s.shares for s in starts]),
+        )
+        freedom, scale = np.array([s.freedom for s in starts]), np.array([s.scale for s in starts])
+        power, p = (freedom[:, None] + self.rank)[:, None], centres.shape[-1]
+        constants, dimensions = t_constants(freedom, self.rank), max(self.rank.sum(), 1)
+        before = np.full(len(starts), -np.inf)
+        for step in range(steps + 1):
+            ratios = self.distances(centres) / (freedom * scale)[:, None, None] + 1
+            joint = np.log(shares + 1e-300)[..., None] - power / 2 * np.log(ratios)
+            members, totals = posterior(joint)
+            loglik = totals.sum(axis=-1) + constants - dimensions / 2 * np.log(scale)
+            # A run is done when it has stopped rising, or is too slow to catch the best.
+            gains = loglik - before
+            behind = loglik + gains * max(steps - step, 1) < loglik.max()
+            if step == steps or ((gains < 3e-3 + 1e-5 * self.n) | behind).all():
+                break
+            before, shares = loglik, members.mean(axis=-1)
+            weights = members * power / ratios
+            gram = (weights.reshape(-1, self.n) @ self._gram).reshape(*shares.shape, p + 1, p + 1)
+            gradient = times(gram[..., :-1, :], with_outcome(centres))
+            centres = centres - times(pseudo_inverse(gram[..., :-1, :-1])[0], gradient)
+            a = with_outcome(centres)
+            squares = np.vecdot(a, times(gram, a)).sum(axis=1) / freedom
+            scale = np.clip(squares / dimensions, 1, largest_scale)
+        return [
+            Mixture(*parts)
+            for parts in zip(centres, shares, freedom, scale, loglik.tolist(), strict=True)
+        ]
+
+
+def posterior(joint: Floats) -> tuple[Floats, Floats]:
+    """From log joint densities (..., K, n), the probabilities and the log of their sum."""
+    peak = joint.max(axis=-2, keepdims=True)
+    members = np.exp(joint - peak)
+    totals = members.sum(axis=-2, keepdims=True)
+    members /= totals
+    return members, (np.log(totals) + peak)[..., 0, :]
+
+
+class Mixtures:
+    """The best mixture for each K, fitted when first asked for. Each grows out of the one before,
+    so that none depends on which others were wanted."""
+
+    def __init__(self, evidence: Evidence, least_size: int) -> None:
+        informed = np.flatnonzero(evidence.rank)
+        self.n, self._least_size = informed.size, least_size
+        self.whole = EM(evidence if self.n == evidence.rank.size else evidence.take(informed))
+        self.sample = self.whole
+        if self.n > _SAMPLE_UNITS:
+            self.sample = EM(evidence.take(informed[spaced(self.n, _SAMPLE_UNITS)]))
+        self._tails = tail_choices(evidence)
+        self._on_sample: list[Mixture] = []
+        self._on_whole: dict[int, Mixture] = {}
+
+    def on_sample(self, K: int) -> Mixture:
+        while len(self._on_sample) < K:
+            self._on_sample.append(self._next())
+        return self._on_sample[K - 1]
+
+    def __getitem__(self, K: int) -> Mixture:
+        if self.sample is self.whole:
+            return self.on_sample(K)
+        if K not in self._on_whole:
+            self._on_whole[K] = self.whole.run([self.on_sample(K)])[0]
+        return self._on_whole[K]
+
+    def score(self, K: int) -> float:
+        """`-2 loglik + K ((p + 1) ln n + 0.01 n)`, or infinity if a group is too small.
+
+        The last term keeps a slightly wrong model of the errors from adding groups as n grows.
+        """
+        if max(self.n // self._least_size, 1) < K or not self._large_enough(mixture := self[K]):
+            return np.inf
+        size = mixture.centres.shape[1] + 1
+        return float(
+            -2 * mixture.loglik + K * (size * np.log(max(self.n, _FEW_UNITS)) + 0.01 * self.n)
+        )
+
+    def _large_enough(self, mixture: Mixture) -> bool:
+        return mixture.shares.size == 1 or self.n * mixture.shares.min() > self._least_size - 0.5
+
+    def _best(self, mixtures: list[Mixture]) -> Mixture:
+        return max(mixtures, key=lambda each: (self._large_enough(each), each.loglik))
+
+    def _next(self) -> Mixture:
+        if self._on_sample:
+            starts = self._with_another_centre(self._on_sample[-1])
+            start = self._best(self.sample.run(starts, _FIRST_STEPS))
+        else:
+            pooled = solve_normal(self.sample.evidence.gram.sum(axis=0)).coef
+            start = Mixture(pooled[None], np.ones(1), self._tails[-1])
+        return self._best(self.sample.run([replace(start, freedom=each) for each in self._tails]))
+
+    def _with_another_centre(self, mixture: Mixture) -> list[Mixture]:
+        """Starts that split a centre in two, and starts that add one at a badly fitted unit."""
+        em, K = self.sample, len(mixture.centres)
+        mixture = replace(mixture, freedom=max(mixture.freedom, min(self._tails[-1], 6.0)))
+        joint = np.log(mixture.shares + 1e-300)[:, None] + em.log_densities(
+            mixture, mixture.centres
+        )
+        members, densities = posterior(joint)
+        gram = em.evidence.gram
+        typical = np.median(gram[:, :-1, :-1].trace(0, 1, 2)) * gram[:, :-1, :-1].mean(axis=0)
+        typical /= gram[:, :-1, :-1].mean(axis=0).trace()
+        # Each unit's step from its likeliest centre to its own slopes, held back if it is noisy.
+        nearest = mixture.centres[members.argmax(axis=0)]
+        pull = typical / 4 + 1e-9 * np.diag(typical.diagonal() + 1e-100)
+        gradients = times(gram[:, :-1], with_outcome(nearest))
+        steps = -np.linalg.solve(gram[:, :-1, :-1] + pull, gradients[..., None])[..., 0]
+
+        starts = []
+        spreads = (members[:, None] * steps.T) @ steps
+        values, vectors = np.linalg.eig(spreads @ pull)
+        for k in np.argsort(-values.real.max(axis=1))[:3]:
+            axis = vectors[k, :, values[k].real.argmax()].real
+            along = steps @ (pull @ axis) / (axis @ pull @ axis)
+            shift = axis * (members[k] @ np.abs(along)) / (members[k].sum() + 1e-300)
+            centres = np.vstack([mixture.centres, mixture.centres[k] + shift])
+            centres[k] -= shift
+            shares = np.append(mixture.shares, mixture.shares[k] / 2)
+            shares[k] /= 2
+            starts.append(replace(mixture, centres=centres, shares=shares))
+
+        worst = np.argsort(densities)[: max(em.n // 4, 2)]
+        candidates = (nearest + steps)[worst[spaced(worst.size, 30)]]
+        share = 0.5 / (K + 1)
+        odds = np.log(share / (1 - share)) + em.log_densities(mixture, candidates) - densities
+        for centre in candidates[np.argsort(-np.logaddexp(0, odds).sum(axis=1))[:2]]:
+            centres = np.vstack([mixture.centres, centre])
+            shares = np.append((1 - share) * mixture.shares, share)
+            starts.append(replace(mixture, centres=centres, shares=shares))
+        return starts
