@@ -204,7 +204,8 @@ class Mixtures:
         candidates = (nearest + steps)[worst[spaced(worst.size, 30)]]
         share = 0.5 / (K + 1)
         odds = np.log(share / (1 - share)) + em.log_densities(mixture, candidates) - densities
-        for centre in candidates[np.argsort(-np.logaddexp(0, odds).sum(axis=1))[:2]]:
+        promising = np.argsort(-np.logaddexp(0, odds).sum(axis=1))[:2]
+        for centre in candidates[np.union1d(promising, [0])]:  # the first is the worst fitted
             centres = np.vstack([mixture.centres, centre])
             shares = np.append((1 - share) * mixture.shares, share)
             starts.append(replace(mixture, centres=centres, shares=shares))

@@ -17,6 +17,8 @@ from ...linear_algebra import pseudo_inverse, times
 from ..models.evidence import WorkingRows, serial_correlation, standardised
 
 LEVEL = 0.05
+# The parts are only as independent as the whitening is right, so the variance is raised by this.
+_CAUTION = 1.25
 # The share of a regressor's variation that a unit's two halves must have in common.
 _SEEN = 0.15
 _PRIOR_ROWS = 4
@@ -26,7 +28,7 @@ _OWN_SHARE = 1e-4
 
 
 class OneGroupTest(NamedTuple):
-    """About standard normal with one group, and large otherwise. NaN if the panel is too short."""
+    """A one-sided t test, with a large statistic if slopes differ. NaN in too short a panel."""
 
     statistic: float
     p_value: float
@@ -77,7 +79,7 @@ def one_group_test(rows: WorkingRows, pooled: Floats, period: Ints) -> OneGroupT
     if products.size >= 10:
         limit = np.quantile(np.abs(products), 0.975, method="lower")
         products = np.clip(products, -limit, limit)
-    statistic = float(products.mean() / products.std(ddof=1) * products.size**0.5)
+    statistic = float(products.mean() / np.sqrt(_CAUTION * products.var(ddof=1) / products.size))
     return OneGroupTest(statistic, float(special.stdtr(products.size - 1, -statistic)))
 
 

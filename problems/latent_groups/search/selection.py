@@ -44,8 +44,8 @@ class Search:
             scores[self.counts[-1]] = self.mixtures.score(self.counts[-1])
         # If C-Lasso cannot fill the best K's groups, the next best is taken.
         ranked = sorted((K for K in scores if scores[K] < np.inf), key=scores.__getitem__)
-        full = (fit for fit in map(self.best_at, ranked) if len(fit.coef) == fit.K)
-        return next(full, None) or self.best_at(self.counts[0])
+        filled = (fit for fit in map(self.best_at, ranked) if len(fit.coef) == fit.K)
+        return next(filled, None) or self.best_at(self.counts[0])
 
     def _top_is_best(self) -> bool:
         top = self.counts[-1]

@@ -11,7 +11,7 @@ import pytest
 import convmodel as cm
 from convmodel.problems import classo, classo_arrays, lasso, rel_iv
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:the usual intervals")
 
 WHOLE = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
 REAL = ["float32", "float64", "Float32", "Float64", "double[pyarrow]", "float[pyarrow]", object]

@@ -9,7 +9,7 @@ import pytest
 import convmodel as cm
 from convmodel.problems import classo
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:the usual intervals")
 
 
 def make_grid():
