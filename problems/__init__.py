@@ -1,6 +1,7 @@
 """The estimators, each written once against the IR."""
 
 from .empirical_likelihood.api import el, rel, rel_iv
+from .empirical_likelihood.correction import CorrectedRel
 from .empirical_likelihood.inner import RelWeights, rel_weights
 from .empirical_likelihood.results import ElResult, RelResult
 from .files.reading import read_table
@@ -17,6 +18,7 @@ from .studies import MonteCarloResult, monte_carlo
 __all__ = [
     "BootstrapResult",
     "ClassoResult",
+    "CorrectedRel",
     "CorrectedSlopes",
     "ElResult",
     "LassoCV",

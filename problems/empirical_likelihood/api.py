@@ -1,7 +1,7 @@
 """`rel`, `rel_iv` and `el`."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,14 @@ import pandas as pd
 from convmodel import InputError
 from convmodel.arrays import Floats, require_finite
 
-from ..checks import column, columns, common_index, numbers, positive_number, whole_number
-from .moments import FunctionMoments, LinearMoments, Moments
-from .profile import Profile
+from ..checks import column, columns, common_index, numbers
+from ..reporting import some_of
+from .budget import Budget
+from .controls import ControlledMoments
+from .fitting import fit
+from .function import FunctionMoments
+from .moments import LinearMoments
 from .results import ElResult, RelResult
-from .search import Search
-
-Result = TypeVar("Result", bound=RelResult)
 
 
 def rel(
@@ -26,6 +27,9 @@ def rel(
     bounds: Any = None,
     jacobian: Callable[[Floats], Any] | None = None,
     max_iter: int = 100,
+    max_evaluations: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
     backend: str = "auto",
 ) -> RelResult:
     """Relaxed empirical likelihood, for many moments, even more than observations:
@@ -42,12 +46,17 @@ def rel(
         bounds: a (low, high) pair per parameter, with None for no bound.
         jacobian: takes beta and returns dg / dbeta (n, m, D); differences serve without it.
         max_iter: the limit on outer iterations from each start.
+        max_evaluations, time_limit: limits on the calls of `moments`, and on the seconds. At
+            either the search warns, and returns the best point so far.
+        progress: whether to show a bar; by default a long search does, if someone can see it.
 
     Raises `SolverError` if no feasible beta is found.
     """
     beta, limits, names = _parameters(start, bounds)
-    conditions = FunctionMoments(moments, jacobian, beta, limits)
-    return _fit(RelResult, conditions, beta, limits, names, lam, max_iter, backend)
+    budget = Budget(max_evaluations, time_limit, progress)
+    conditions = FunctionMoments(moments, jacobian, beta, limits, budget)
+    found = fit(conditions, beta, limits, names, lam, max_iter, budget, backend)
+    return RelResult(found, names is not None)
 
 
 def rel_iv(
@@ -56,11 +65,18 @@ def rel_iv(
     Z: Any,
     lam: float | None = None,
     *,
+    controls: Any = None,
     bounds: Any = None,
     max_iter: int = 100,
+    max_evaluations: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
     backend: str = "auto",
 ) -> RelResult:
-    """`rel` for `y = X beta + e` with instruments Z. For an intercept, put ones in X and Z.
+    """`rel` for `y = X beta + W gamma + e`, with instruments Z for the endogenous regressors X.
+
+    `controls` are the exogenous regressors W; for an intercept, include a column of ones. Their
+    moments hold exactly. `bounds` apply to beta, and the other options are those of `rel`.
 
     >>> from convmodel.problems import simulate_iv
     >>> data = simulate_iv(n=240, m=160, seed=1)
@@ -68,22 +84,33 @@ def rel_iv(
     array([1., 1.])
     """
     outcome = column("y", y)
-    (regressors, names), (instruments, labels) = (
-        columns("X", X, outcome.size),
-        columns("Z", Z, outcome.size),
-    )
+    regressors, names = columns("X", X, outcome.size)
+    instruments, labels = columns("Z", Z, outcome.size)
+    labels = labels if hasattr(Z, "columns") else list(range(len(labels)))
     for name, values in (("y", outcome), ("X", regressors), ("Z", instruments)):
         require_finite(name, values)
-    labels = labels if hasattr(Z, "columns") else list(range(len(labels)))
-    conditions = LinearMoments(
-        outcome, regressors, instruments, labels, common_index(y=y, X=X, Z=Z)
-    )
-    limits = _limits(bounds, len(names))
-    start = np.clip(np.linalg.lstsq(regressors, outcome)[0], *limits.T)
+    rows, limits = common_index(y=y, X=X, Z=Z, controls=controls), _limits(bounds, len(names))
+    budget, notes = Budget(max_evaluations, time_limit, progress), []
     labelled = isinstance(X, pd.DataFrame | pd.Series)
-    return _fit(
-        RelResult, conditions, start, limits, names if labelled else None, lam, max_iter, backend
-    )
+    names = names if labelled else [f"b{k + 1}" for k in range(len(names))]
+    if controls is None:
+        moments = LinearMoments(outcome, regressors, instruments, labels, rows, budget)
+    else:
+        exogenous, more = columns("controls", controls, outcome.size)
+        require_finite("controls", exogenous)
+        names = names + more
+        moments = ControlledMoments(
+            outcome, regressors, instruments, exogenous, names, labels, rows, budget
+        )
+        limits = np.vstack([limits, _limits(None, moments.n_exact)])
+        if moments.redundant:
+            notes.append(
+                f"instruments that add nothing to the controls: {some_of(moments.redundant)}"
+            )
+    start = np.clip(moments.least_squares(), *limits.T)
+    found = fit(moments, start, limits, names, lam, max_iter, budget, backend)
+    found.notes.extend(notes)
+    return RelResult(found, labelled)
 
 
 def el(
@@ -93,6 +120,9 @@ def el(
     bounds: Any = None,
     jacobian: Callable[[Floats], Any] | None = None,
     max_iter: int = 100,
+    max_evaluations: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
     backend: str = "auto",
 ) -> ElResult:
     """Empirical likelihood: `rel` with `lam=0`, with standard errors, tests and intervals.
@@ -102,8 +132,10 @@ def el(
     array([4.])
     """
     beta, limits, names = _parameters(start, bounds)
-    conditions = FunctionMoments(moments, jacobian, beta, limits)
-    return _fit(ElResult, conditions, beta, limits, names, 0.0, max_iter, backend)
+    budget = Budget(max_evaluations, time_limit, progress)
+    conditions = FunctionMoments(moments, jacobian, beta, limits, budget)
+    found = fit(conditions, beta, limits, names, 0.0, max_iter, budget, backend)
+    return ElResult(found, names is not None)
 
 
 def _parameters(start: Any, bounds: Any) -> tuple[Floats, Floats, list[Any] | None]:
@@ -122,32 +154,3 @@ def _limits(bounds: Any, size: int) -> Floats:
     if limits.shape != (size, 2) or (limits[:, 0] > limits[:, 1]).any():
         raise InputError(f"bounds must hold {size} pairs (low, high), with low <= high")
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-
-
-def _fit(
-    kind: type[Result],
-    moments: Moments,
-    start: Floats,
-    bounds: Floats,
-    names: list[Any] | None,
-    lam: float | None,
-    max_iter: int,
-    backend: str,
-) -> Result:
-    n, m = moments.shape
-    lam = (
-        float(0.5 * np.sqrt(np.log(m) / n))
-        if lam is None
-        else positive_number("lam", lam, or_zero=True)
-    )
-    if m < np.count_nonzero(bounds[:, 0] < bounds[:, 1]):
-        raise InputError(f"there are {m} moments for {start.size} parameters; add moments")
-    if lam == 0 and m >= n:
-        raise InputError(
-            f"empirical likelihood needs fewer moments than observations, but m = {m} and n = {n}; "
-            "use relaxed empirical likelihood (REL): rel or rel_iv, with lam > 0"
-        )
-    profile = Profile(moments, backend)
-    profile.require_usable(start)
-    search = Search(profile, lam, bounds, whole_number("max_iter", max_iter))
-    return kind(search, *search.best(start), names)

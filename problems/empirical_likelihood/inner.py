@@ -35,7 +35,8 @@ class RelWeights:
     backend: str
 
 
-def rel_problem(H: Floats, lam: float) -> cm.Problem:
+def rel_problem(H: Floats, lam: float | Floats) -> cm.Problem:
+    """`lam` is one bound for all moments, or one for each."""
     n, m = H.shape
     lower, upper = _row_bounds(m, lam)
     logs = cm.TermBlock(cm.Term.LOG, np.arange(n))
@@ -48,9 +49,9 @@ def _rows(H: Floats) -> Floats:
     return freeze(rows)
 
 
-def _row_bounds(m: int, lam: float) -> tuple[Floats, Floats]:
-    lower, upper = np.full(m + 1, -lam), np.full(m + 1, lam)
-    lower[0] = upper[0] = 1.0
+def _row_bounds(m: int, lam: float | Floats) -> tuple[Floats, Floats]:
+    lower, upper = np.ones(m + 1), np.ones(m + 1)
+    lower[1:], upper[1:] = -lam, lam
     return freeze(lower), freeze(upper)
 
 
@@ -82,7 +83,7 @@ class InnerSolver:
         self._backend = backend
         self._compiled: cm.CompiledProblem | None = None
 
-    def solve(self, H: Floats, lam: float) -> RelWeights:
+    def solve(self, H: Floats, lam: float | Floats) -> RelWeights:
         n, m = H.shape
         if self._compiled is None:
             self._compiled = cm.compile(rel_problem(H, lam), self._backend)
@@ -111,7 +112,7 @@ class InnerSolver:
         return {"_backend": self._backend, "_compiled": None}
 
 
-def _largest_floor(H: Floats, lam: float) -> float:
+def _largest_floor(H: Floats, lam: float | Floats) -> float:
     """How large the least weight can be, times n: a linear program, exact at the edge."""
     model = cm.Model()
     floor, above = model.variable(lower=0), model.variable(len(H), lower=0)

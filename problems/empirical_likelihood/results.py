@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from convmodel import ConvergenceWarning, InputError
+from convmodel import InputError, SolverError
 from convmodel.arrays import Floats
 
 from ..checks import confidence_level, numbers, warn, whole_number
-from ..inference import ChiSquareTest, chi_square_test, wald_columns
-from ..linear_algebra import pseudo_inverse
+from ..inference import ChiSquareTest, Clusters, chi_square_test, wald_columns
 from ..plotting import axes, literal
 from ..reporting import Summary, some_of
-from .search import Maximum, Search
+from .correction import CorrectedRel, correct
+from .fitting import Fit
+from .flatness import tied_range
+from .profile import standardise, whitener
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,57 +27,87 @@ _BINDS = 1e-6  # of the largest possible multiplier, which is about n
 
 
 class RelResult:
-    """A relaxed empirical likelihood fit. It has no standard errors, as no usual formula holds.
+    """A relaxed empirical likelihood fit. `corrected()` gives standard errors.
 
     Attributes:
-        coef: the estimate; a Series if the inputs were labelled.
+        coef: the estimate, with any controls last; a Series if the inputs were labelled.
         loglik: the sum of the logs of the weights.
         weights: positive, and summing to one.
-        binding: the labels of the moments at their bound.
+        binding: the labels of the relaxed moments at their bound.
+        converged: whether the search ended at a single peak.
         starts: where each start of the search led.
+        n_evaluations: how often the search evaluated the moments.
     """
 
     _title = "Relaxed empirical likelihood"
 
-    def __init__(
-        self, search: Search, best: Maximum, ends: list[Maximum | None], names: list[Any] | None
-    ) -> None:
-        self._search, self._point, self._ends = search, best.point, ends
-        moments, inner, beta = search.profile.moments, best.point.inner, best.point.beta
-        self._labelled = names is not None
-        self._names = names or [f"b{k + 1}" for k in range(beta.size)]
-        self.coef = self._by_parameter(beta.copy(), "coef")
+    def __init__(self, fit: Fit, labelled: bool, frame: pd.DataFrame | None = None) -> None:
+        self._fit, self._search, self._point, self._names = fit, fit.search, fit.point, fit.names
+        self._labelled, self._frame = labelled, frame
+        moments, inner = fit.search.profile.moments, fit.point.inner
+        self._moments, self._coef = moments, moments.reported(fit.point.beta)
+        self._searched = self._names[: fit.point.beta.size - moments.n_exact]
+        self.coef = self._by_parameter(self._coef.copy(), "coef")
         self.weights: Any = (
-            inner.weights
+            inner.weights.copy()
             if moments.rows is None
-            else pd.Series(inner.weights, moments.rows, name="weight")
+            else pd.Series(inner.weights, moments.rows, name="weight", copy=True)
         )
-        self.loglik, self.lam, self.converged = inner.loglik, search.lam, best.converged
+        self.loglik, self.lam, self.converged = inner.loglik, fit.search.lam, fit.trouble is None
         self.n_obs, self.n_moments = moments.shape
-        self.backend = inner.backend
-        binds = np.abs(inner.multipliers) > _BINDS * self.n_obs
-        self.binding = [moments.labels[j] for j in np.flatnonzero(binds | (self.lam == 0))]
-        if not self.converged:
-            warn(
-                "the search over beta did not converge; raise max_iter or try another start",
-                ConvergenceWarning,
-            )
+        self.backend, self.n_evaluations = inner.backend, fit.search.budget.evaluations
+        binds = (np.abs(inner.multipliers) > _BINDS * self.n_obs) | (self.lam == 0)
+        relaxed = self.n_moments - moments.n_exact
+        self.binding = [moments.labels[j] for j in np.flatnonzero(binds[:relaxed])]
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        coef = np.round(self._point.beta, 4)
+        coef = np.round(self._coef, 4)
         return f"<{type(self).__name__}: coef {coef}, loglik {self.loglik:.4f}{state}>"
 
     @cached_property
     def starts(self) -> pd.DataFrame:
         nowhere = (*np.full(len(self._names), np.nan), -np.inf, False)
         rows = [
-            (*e.point.beta, e.point.inner.loglik, e.converged) if e else nowhere for e in self._ends
+            (*self._moments.reported(e.point.beta), e.point.inner.loglik, e.converged)
+            if e
+            else nowhere
+            for e in self._search.ends
         ]
         return pd.DataFrame(rows, columns=[*self._names, "loglik", "converged"])
 
+    @cached_property
+    def flat_range(self) -> pd.DataFrame | None:
+        """Each parameter's range among the betas that tie with the estimate; None if none do."""
+        if not self._fit.tied.size:
+            return None
+        terms = pd.Index(self._searched, name="term")
+        ends = [tied_range(self._search, self._point, self._fit.tied, k) for k in range(len(terms))]
+        return pd.DataFrame(ends, terms, ["low", "high"])
+
+    def corrected(self, cluster: Any = None, max_moments: int | None = None) -> CorrectedRel:
+        """Shi's second step: choose a few informative moments, and estimate on them by GMM.
+
+        Args:
+            cluster: a label per row, or a column of them for each way of clustering. After a
+                formula, also the name of a column or a list of names.
+            max_moments: the most to choose; by default `(n / ln m)^(1/5)` per parameter.
+        """
+        if self._moments.lumpy:
+            raise InputError("many rows' moments jump at one beta, so no standard error holds")
+        if self._fit.stopped:
+            warn("the search was cut short, so the moments are chosen at a point that may be poor")
+        names = [cluster] if isinstance(cluster, str) else cluster
+        if self._frame is not None and isinstance(names, list) and len(names) < self.n_obs:
+            for name in (name for name in names if name not in self._frame.columns):
+                raise InputError(f"cluster names {name!r}, which is not a column of the data")
+            cluster = self._frame[names]
+        clusters = Clusters(cluster, self.n_obs, self._moments.rows)
+        start = self._point.beta, self._axes, self._search.bounds
+        return correct(self._moments, *start, self._names, self._labelled, clusters, max_moments)
+
     def tidy(self) -> pd.DataFrame:
-        return pd.DataFrame({"term": self._names, "estimate": self._point.beta})
+        return pd.DataFrame({"term": self._names, "estimate": self._coef})
 
     def summary(self) -> Summary:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -83,7 +115,8 @@ class RelResult:
             f"Sample: {self.n_obs} observations, {self.n_moments} moments; lam = {self.lam:.4g}\n"
             f"Log-likelihood: {self.loglik:.4f}; {state} on {self.backend}"
         )
-        return Summary.of(self._title, [description, self.tidy(), "\n".join(self._notes())])
+        notes = [f"{note[0].upper()}{note[1:]}." for note in self._fit.notes] + list(self._notes())
+        return Summary.of(self._title, [description, self.tidy(), "\n".join(notes)])
 
     def profile(self, term: Any = 0, values: Any = None, points: int = 41) -> "pd.Series[float]":
         """The log-likelihood at values of one parameter, maximised over the others."""
@@ -113,25 +146,28 @@ class RelResult:
 
     def _notes(self) -> Iterator[str]:
         yield f"Binding moments ({len(self.binding)}): {some_of(self.binding) or 'none'}."
-        if not self.binding:
-            yield "Equal weights meet every moment, so nearby betas do as well; lower lam."
         maxima = self.starts["loglik"][self.starts["converged"]].round(4).nunique()
         if maxima > 1:
             yield f"The starts led to {maxima} local maxima; this is the highest."
-        yield "No standard errors: the relaxation biases the estimate, and no usual formula holds."
+        yield "The relaxation biases this estimate; corrected() gives one with standard errors."
+
+    def _require_weights(self) -> None:
+        if not self._point.inner.feasible:
+            raise SolverError("the search stopped before it found a feasible beta; give it longer")
 
     def _by_parameter(self, values: Floats, name: str) -> Any:
         return pd.Series(values, self._names, name=name) if self._labelled else values
 
     def _position(self, term: Any) -> int:
-        if term in self._names:
-            return self._names.index(term)
-        if isinstance(term, int | np.integer) and 0 <= term < len(self._names):
+        if term in self._searched:
+            return self._searched.index(term)
+        if isinstance(term, int | np.integer) and 0 <= term < len(self._searched):
             return int(term)
-        raise InputError(f"term must be a position or one of {self._names}, got {term!r}")
+        raise InputError(f"term must be a position or one of {self._searched}, got {term!r}")
 
     @cached_property
     def _axes(self) -> Floats:
+        self._require_weights()
         return self._search.axes(self._point.beta)
 
     def _deficit_at(self, k: int, value: float) -> float:
@@ -155,7 +191,9 @@ class ElResult(RelResult):
 
     @cached_property
     def se(self) -> Any:
-        """NaN for a parameter that its bounds fix."""
+        """NaN for a parameter that its bounds fix, and where a warning said that none holds."""
+        if self._moments.lumpy or not self._point.inner.feasible:
+            return self._by_parameter(np.full(len(self._names), np.nan), "se")
         se = np.sqrt(np.diag(self._covariance[0]))
         return self._by_parameter(np.where(self._axes.any(axis=1), se, np.nan), "se")
 
@@ -195,7 +233,8 @@ class ElResult(RelResult):
             if outside == inside:
                 break
             if excess(outside) > 0:
-                return float(optimize.brentq(excess, inside, outside, xtol=1e-9 * unit))
+                precision = (1e-3 if self._moments.jumps else 1e-9) * unit
+                return float(optimize.brentq(excess, inside, outside, xtol=precision))
             inside = outside
         return float(bounds[int(side > 0)])
 
@@ -203,16 +242,18 @@ class ElResult(RelResult):
     def _covariance(self) -> tuple[Floats, int]:
         """`(G' Omega^-1 G)^-1 / n` under the weights, and the number of independent moments."""
         point, weights, spans = self._point, self._point.inner.weights, self._axes
-        moments = self._search.profile.standardised(point.beta)
+        moments = standardise(self._moments.values(point.beta))
         assert moments is not None
-        omega = moments.H.T @ (weights[:, None] * moments.H)
-        inverse = pseudo_inverse(omega)[0]
-        slopes = self._search.profile.moments.mean_slopes(point.beta, weights)
-        G = slopes @ spans / moments.deviations[:, None]
-        covariance = spans @ pseudo_inverse(self.n_obs * G.T @ inverse @ G)[0] @ spans.T
-        return covariance, round(float((inverse * omega).sum()))
+        if not spans.size:
+            return np.zeros((len(spans),) * 2), whitener(moments.H).shape[1]
+        root = whitener(moments.H * np.sqrt(self.n_obs * weights)[:, None])
+        slopes = self._moments.mean_slopes(point.beta, spans, weights)
+        spread = spans @ np.linalg.pinv(root.T @ (slopes / moments.deviations[:, None]))
+        return spread @ spread.T / self.n_obs, root.shape[1]
 
     def _notes(self) -> Iterator[str]:
+        if not self._point.inner.feasible:
+            return
         statistic, df, p_value = self.overidentification
         if df:
             yield f"Over-identification: LR = {statistic:.3f}, df = {df}, p = {p_value:.3f}."
