@@ -2,8 +2,9 @@
 
 from .empirical_likelihood.api import el, rel, rel_iv
 from .empirical_likelihood.correction import CorrectedRel
+from .empirical_likelihood.el_results import ElResult
 from .empirical_likelihood.inner import RelWeights, rel_weights
-from .empirical_likelihood.results import ElResult, RelResult
+from .empirical_likelihood.results import RelResult
 from .files.reading import read_table
 from .latent_groups.api import classo, classo_arrays
 from .latent_groups.reports.bootstrap import BootstrapResult
@@ -11,6 +12,7 @@ from .latent_groups.reports.corrected import CorrectedSlopes
 from .latent_groups.results import ClassoResult
 from .simulate import match_groups, simulate_iv, simulate_panel
 from .sparse_regression.api import dantzig, lasso, logistic_lasso, poisson_lasso
+from .sparse_regression.double_selection import DoubleLassoResult, double_lasso
 from .sparse_regression.paths import lasso_cv, lasso_path
 from .sparse_regression.results import LassoCV, LassoPath, LassoResult
 from .studies import MonteCarloResult, monte_carlo
@@ -20,6 +22,7 @@ __all__ = [
     "ClassoResult",
     "CorrectedRel",
     "CorrectedSlopes",
+    "DoubleLassoResult",
     "ElResult",
     "LassoCV",
     "LassoPath",
@@ -30,6 +33,7 @@ __all__ = [
     "classo",
     "classo_arrays",
     "dantzig",
+    "double_lasso",
     "el",
     "lasso",
     "lasso_cv",

@@ -1,6 +1,6 @@
 """Tests and intervals from estimates and standard errors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import sparse, special
 
 from convmodel import InputError
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, Ints
 
 from .checks import confidence_level
+from .frames import as_pandas
 from .reporting import Summary
 
 
@@ -51,9 +52,10 @@ class Clusters:
     def __init__(self, labels: Any, n: int, rows: "pd.Index[Any] | None" = None) -> None:
         self.n, self.counts = n, []
         self._sums: list[tuple[int, Any]] = []
-        if labels is None:
+        self._table = table = None if labels is None else _cluster_table(labels, n, rows)
+        if table is None:
+            self._sums.append((1, sparse.eye_array(n, format="csr")))
             return
-        table = _cluster_table(labels, n, rows)
         for size in range(1, table.shape[1] + 1):
             for ways in combinations(table.columns, size):
                 codes = table.groupby(list(ways), sort=False, observed=True).ngroup().to_numpy()
@@ -63,6 +65,9 @@ class Clusters:
         if min(self.counts) < 2:
             raise InputError("cluster must have at least two clusters, but has one")
 
+    def of(self, rows: Ints) -> "Clusters":
+        return Clusters(None if self._table is None else self._table.iloc[rows], rows.size)
+
     @property
     def count(self) -> int:
         return min(self.counts, default=self.n)
@@ -71,20 +76,24 @@ class Clusters:
         counts = " and ".join(map(str, self.counts))
         return f"clustered ({counts} clusters)" if counts else "robust to heteroskedasticity"
 
-    def squares(self, scores: Any) -> Floats:
-        """The variance of the sum of each column of scores (n, k), which may be sparse."""
-        parts = [(sign, ((summing @ scores) ** 2).sum(axis=0)) for sign, summing in self._sums]
-        if not parts:
-            return np.asarray((scores**2).sum(axis=0))
+    def variance(self, of_sums: Callable[[Any], Floats]) -> Floats:
+        """Variances, from a function that sums squares over clusters. It is given the sparse matrix
+        that adds up each cluster's rows."""
+        parts = [(sign, of_sums(summing)) for sign, summing in self._sums]
         # Ways that overlap are subtracted, which can leave less than one of them alone.
         each_way = [part for _, part in parts[: len(self.counts)]]
-        return np.asarray(np.max([sum(sign * part for sign, part in parts), *each_way], axis=0))
+        total = np.sum([sign * part for sign, part in parts], axis=0)
+        return np.asarray(np.max([total, *each_way], axis=0))
+
+    def squares(self, scores: Floats) -> Floats:
+        """The variance of the sum of each column of scores (n, k)."""
+        return self.variance(lambda summing: ((summing @ scores) ** 2).sum(axis=0))
 
     def covariance(self, influence: Floats, n_parameters: int) -> tuple[Floats, int]:
         """Of the sum of the rows of `influence`, and its degrees of freedom. Both follow Stata's
         `regress`; several ways of clustering follow Cameron, Gelbach and Miller (2011)."""
         n, count = self.n, self.count
-        totals = [(sign, summing @ influence) for sign, summing in self._sums] or [(1, influence)]
+        totals = [(sign, summing @ influence) for sign, summing in self._sums]
         middle: Any = sum(sign * total.T @ total for sign, total in totals)
         if len(totals) > 1:  # the difference need not be positive semidefinite
             sizes = np.linalg.norm(influence, axis=0)
@@ -96,6 +105,7 @@ class Clusters:
 
 
 def _cluster_table(labels: Any, n: int, rows: "pd.Index[Any] | None") -> pd.DataFrame:
+    labels = as_pandas(labels)
     if isinstance(labels, pd.Series | pd.DataFrame):
         if rows is not None and not labels.index.equals(rows):
             if not (labels.index.is_unique and rows.isin(labels.index).all()):

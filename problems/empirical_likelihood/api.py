@@ -13,10 +13,11 @@ from ..checks import column, columns, common_index, numbers
 from ..reporting import some_of
 from .budget import Budget
 from .controls import ControlledMoments
+from .el_results import ElResult
 from .fitting import fit
 from .function import FunctionMoments
 from .moments import LinearMoments
-from .results import ElResult, RelResult
+from .results import RelResult
 
 
 def rel(
@@ -61,11 +62,12 @@ def rel(
 
 def rel_iv(
     y: Any,
-    X: Any,
-    Z: Any,
+    X: Any = None,
+    Z: Any = None,
     lam: float | None = None,
     *,
     controls: Any = None,
+    data: Any = None,
     bounds: Any = None,
     max_iter: int = 100,
     max_evaluations: int | None = None,
@@ -78,39 +80,54 @@ def rel_iv(
     `controls` are the exogenous regressors W; for an intercept, include a column of ones. Their
     moments hold exactly. `bounds` apply to beta, and the other options are those of `rel`.
 
+    The model may also be a formula and a frame: `rel_iv("y ~ 1 + w + [x ~ z1 + z2]", data)` as in
+    linearmodels, or `rel_iv("y ~ w | effects | x ~ z1 + z2", data)` as in pyfixest.
+
     >>> from convmodel.problems import simulate_iv
     >>> data = simulate_iv(n=240, m=160, seed=1)
     >>> rel_iv(data.y, data.X, data.Z).coef.round(0)
     array([1., 1.])
     """
-    outcome = column("y", y)
-    regressors, names = columns("X", X, outcome.size)
-    instruments, labels = columns("Z", Z, outcome.size)
-    labels = labels if hasattr(Z, "columns") else list(range(len(labels)))
-    for name, values in (("y", outcome), ("X", regressors), ("Z", instruments)):
-        require_finite(name, values)
-    rows, limits = common_index(y=y, X=X, Z=Z, controls=controls), _limits(bounds, len(names))
-    budget, notes = Budget(max_evaluations, time_limit, progress), []
-    labelled = isinstance(X, pd.DataFrame | pd.Series)
-    names = names if labelled else [f"b{k + 1}" for k in range(len(names))]
-    if controls is None:
-        moments = LinearMoments(outcome, regressors, instruments, labels, rows, budget)
-    else:
-        exogenous, more = columns("controls", controls, outcome.size)
-        require_finite("controls", exogenous)
-        names = names + more
-        moments = ControlledMoments(
-            outcome, regressors, instruments, exogenous, names, labels, rows, budget
-        )
-        limits = np.vstack([limits, _limits(None, moments.n_exact)])
-        if moments.redundant:
-            notes.append(
-                f"instruments that add nothing to the controls: {some_of(moments.redundant)}"
-            )
-    start = np.clip(moments.least_squares(), *limits.T)
-    found = fit(moments, start, limits, names, lam, max_iter, budget, backend)
+    effects, sample, notes = None, None, []
+    if isinstance(y, str):
+        from .formula import read_iv  # formulaic is slow to import
+
+        if Z is not None or controls is not None or (X is None) == (data is None):
+            raise InputError("a formula takes the data alone; give lam and the options by name")
+        y, X, Z, controls, effects, sample = read_iv(y, X if data is None else data)
+        if dropped := sample.frame.size - sample.rows.size:
+            notes.append(f"rows left out for missing values: {dropped}")
+    elif X is None or Z is None or data is not None:
+        raise InputError("rel_iv takes y, X and Z, or a formula and its data")
+    budget = Budget(max_evaluations, time_limit, progress)
+    moments, names = _linear_moments(y, X, Z, controls, effects, budget)
+    if isinstance(moments, ControlledMoments) and moments.redundant:
+        notes.append(f"instruments that add nothing to the controls: {some_of(moments.redundant)}")
+    start = moments.least_squares()
+    limits = _limits(bounds, start.size - moments.n_exact)
+    limits = np.vstack([limits, _limits(None, moments.n_exact)])
+    found = fit(moments, np.clip(start, *limits.T), limits, names, lam, max_iter, budget, backend)
     found.notes.extend(notes)
-    return RelResult(found, labelled)
+    return RelResult(found, isinstance(X, pd.DataFrame | pd.Series), sample)
+
+
+def _linear_moments(
+    y: Any, X: Any, Z: Any, controls: Any, effects: Floats | None, budget: Budget
+) -> tuple[LinearMoments, list[Any]]:
+    """The moments, and the names of the coefficients."""
+    outcome = column("y", y)
+    n, rows = outcome.size, common_index(y=y, X=X, Z=Z, controls=controls)
+    (regressors, names), (instruments, labels) = columns("X", X, n), columns("Z", Z, n)
+    W, more = (np.empty((n, 0)), []) if controls is None else columns("controls", controls, n)
+    for name, values in (("y", outcome), ("X", regressors), ("Z", instruments), ("controls", W)):
+        require_finite(name, values)
+    if not (hasattr(X, "columns") or isinstance(X, pd.Series)):
+        names = [f"b{k + 1}" for k in range(len(names))]
+    labels = labels if hasattr(Z, "columns") else list(range(len(labels)))
+    plain = LinearMoments(outcome, regressors, instruments, labels, rows, budget)
+    if controls is None and effects is None:
+        return plain, names
+    return ControlledMoments(plain, W, effects, names + more), names + more
 
 
 def el(

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from convmodel import InputError
 from convmodel.arrays import Floats
 
-from .budget import Budget
 from .moments import LinearMoments
 
 _ROUNDING = 1e-10  # of a column's length
@@ -22,24 +22,24 @@ class ControlledMoments(LinearMoments):
     """
 
     def __init__(
-        self,
-        y: Floats,
-        X: Floats,
-        Z: Floats,
-        W: Floats,
-        names: list[Any],
-        labels: list[Any],
-        rows: Any,
-        budget: Budget,
+        self, plain: LinearMoments, W: Floats, effects: Floats | None, names: list[Any]
     ) -> None:
+        """`effects` are further controls, which may repeat each other and are not reported."""
+        y, X, Z, labels = plain._y, plain._X, plain._Z, plain.labels
         n, p = X.shape
+        hidden = np.empty((n, 0))
+        if effects is not None:
+            lengths = np.linalg.norm(effects, axis=0)
+            hidden = linalg.orth(effects[:, lengths > 0] / lengths[lengths > 0], _ROUNDING)
+        self.n_absorbed, W = hidden.shape[1], np.column_stack([hidden, W])
         if n <= p + W.shape[1]:
             raise InputError(f"there are {n} rows for {p + W.shape[1]} regressors and controls")
         basis, triangle = np.linalg.qr(W)
         repeats = np.abs(triangle.diagonal()) <= _ROUNDING * np.linalg.norm(W, axis=0)
         if repeats.any():
-            name = names[p + int(repeats.argmax())]
-            raise InputError(f"the control {name!r} is collinear with those before it; drop it")
+            name = names[p + int(repeats.argmax()) - self.n_absorbed]
+            others = "the fixed effects or " * bool(self.n_absorbed) + "the controls before it"
+            raise InputError(f"the control {name!r} is collinear with {others}; drop it")
         given = np.column_stack([y, X])
         left, instruments = _beyond(basis, given), _beyond(basis, Z)
         for k in np.flatnonzero(~left[:, 1:].any(axis=0)):
@@ -61,7 +61,7 @@ class ControlledMoments(LinearMoments):
         self.redundant = [label for label, keep in zip(labels, kept, strict=True) if not keep]
         labels = [label for label, keep in zip(labels, kept, strict=True) if keep]
 
-        self._projection = np.linalg.solve(triangle, basis.T)
+        self._projection = np.linalg.solve(triangle, basis.T)[self.n_absorbed :]
         self._on_controls, self._on_free = self._projection @ given, self._projection @ free
         self._p, self.n_exact = p, free.shape[1]
         super().__init__(
@@ -69,8 +69,8 @@ class ControlledMoments(LinearMoments):
             np.column_stack([left[:, 1:], free]),
             np.column_stack([instruments[:, kept], free]),
             labels + ["a control"] * self.n_exact,
-            rows,
-            budget,
+            plain.rows,
+            plain._budget,
         )
 
     def reported(self, beta: Floats) -> Floats:

@@ -75,9 +75,11 @@ def correct(
             "the moments are weak: some that are needed to identify the parameters cannot be told "
             "from irrelevant ones, so the intervals may cover less often than they say"
         )
+    n_parameters = d
     if isinstance(whole, ControlledMoments):
         beta, influence = whole.with_controls(beta, influence)
-    covariance, freedom = clusters.covariance(influence, beta.size - n_fixed)
+        n_parameters = beta.size - n_fixed + whole.n_absorbed
+    covariance, freedom = clusters.covariance(influence, n_parameters)
     fixed = np.flatnonzero(lengths == 0)
     covariance[fixed, fixed] = np.nan
     result = CorrectedRel(beta, covariance, freedom, names, labelled, clusters)

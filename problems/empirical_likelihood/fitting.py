@@ -87,6 +87,11 @@ def _search(search: Search, start: Floats, names: list[Any]) -> Fit:
     tied, trouble = tied_points(search, best.point), None
     if tied.size:
         trouble = _flat(search, best.point, tied, names)
+    elif not best.converged and search.ran_away(best.point.beta):
+        trouble = (
+            "the likelihood has no peak near GMM's estimate: it rises towards betas at which one "
+            "row outweighs all the others. Set bounds, or use corrected()"
+        )
     elif not best.converged:
         trouble = "the search over beta did not converge; raise max_iter or try another start"
     elif _is_unsolved(search, best.point):

@@ -14,8 +14,9 @@ from .moments import Chosen, Moments
 
 _STEP = 1e-4  # in standard errors
 _TRIALS = 20
-_HALVINGS = 14
-_ASKEW = (-0.8, 1.2)  # sign(x - beta) does not bend on a line centred at its jump
+_CUTS = 14
+_CUT = 0.381966  # irrational, so that no count of equal steps lies on the chord
+_STRAIGHT = 1e-3
 
 
 class FunctionMoments(Moments):
@@ -71,31 +72,38 @@ class FunctionMoments(Moments):
         return np.array([self._reach(beta, k) / self._wide for k in range(beta.size)])
 
     def jump_near(self, beta: Floats, axes: Floats) -> float:
-        """Follow the entry of g that bends most along a line. Halving never shrinks a jump."""
+        """Follow the entry of g that bends most along a line, into ever shorter stretches. On a
+        short one a smooth function is straight; a staircase never is, however fine its steps."""
         if self._jacobian is not None or not axes.size:
             return 0.0
         mix = np.sqrt(np.arange(2, axes.shape[1] + 2))  # no two axes cancel
-        reach = 2 * self._wide * axes @ mix / np.linalg.norm(mix)
-        left, right = (np.clip(beta + side * reach, *self._bounds.T) for side in _ASKEW)
-        low, middle, high = map(self._probe, (left, (left + right) / 2, right))
+        for width in (2, 20):
+            reach = width * self._wide * axes @ mix / np.linalg.norm(mix)
+            left, right = (np.clip(beta + side * reach, *self._bounds.T) for side in (-1, 1))
+            low, inner, high = map(self._probe, (left, _between(left, right), right))
+            if not np.array_equal(low, high):  # else the line fell between two jumps
+                break
         with np.errstate(all="ignore"):
-            bends = np.abs(low - 2 * middle + high)
-            relative = bends / (np.abs(low) + np.abs(high)).mean(axis=0)
-        relative[~np.isfinite(relative)] = 0.0
-        if relative.max() < 1e-3:
+            bends = np.abs(inner - _between(low, high)) / (np.abs(low) + np.abs(high)).mean(axis=0)
+        bends[~np.isfinite(bends)] = 0.0
+        if bends.max() < 1e-6:
             return 0.0
-        i, j = np.unravel_index(relative.argmax(), self.shape)
-        first, between, last = low[:, j], middle[:, j], high[:, j]
-        for _ in range(_HALVINGS):
-            if abs(between[i] - first[i]) > abs(last[i] - between[i]):
-                right, last = (left + right) / 2, between
+        i, j = np.unravel_index(bends.argmax(), self.shape)
+        low, inner, high, was_straight = low[:, j], inner[:, j], high[:, j], False
+        for _ in range(_CUTS):
+            if abs(inner[i] - low[i]) / _CUT > abs(high[i] - inner[i]) / (1 - _CUT):
+                right, high = _between(left, right), inner
             else:
-                left, first = (left + right) / 2, between
-            if not abs(last[i] - first[i]) > bends[i, j] / 4:
+                left, low = _between(left, right), inner
+            inner = self._probe(_between(left, right))[:, j]
+            bend, rise = abs(inner[i] - _between(low, high)[i]), abs(high[i] - low[i])
+            is_straight = not bend > _STRAIGHT * rise
+            if is_straight and was_straight:  # once may be chance
                 return 0.0
-            between = self._probe((left + right) / 2)[:, j]
-        deviation = max(first.std(), last.std()) or abs(last[i] - first[i])
-        return float(np.abs(last - first).mean() / deviation)
+            was_straight = is_straight
+        if not bend > 0.02 * rise:
+            return 0.0
+        return float(np.abs(high - low).mean() / (max(low.std(), high.std()) or rise))
 
     def _evaluate(self, beta: Floats) -> Floats:
         self._budget.spend()
@@ -117,7 +125,7 @@ class FunctionMoments(Moments):
             return np.full(self.shape, np.nan)
 
     def _reach(self, beta: Floats, k: int) -> float:
-        """The change in parameter k that moves some moment by `n^(-1/3)` of its size."""
+        """The change in parameter k that moves the moments by `n^(-1/3)` of their size."""
         here, goal = self.values(beta), self.shape[0] ** (-1 / 3)
         sizes = np.abs(here).mean(axis=0)
         sizes[sizes == 0] = np.inf
@@ -128,7 +136,8 @@ class FunctionMoments(Moments):
             change = np.nan
             for side in (1, -1):
                 moved = (np.abs(self._probe(beta + side * step * unit) - here) / sizes).mean(axis=0)
-                change = np.fmax(change, moved.max() if np.isfinite(moved).all() else np.nan)
+                with np.errstate(all="ignore"):  # a mean that leans to the moments that move most
+                    change = np.fmax(change, moved @ moved / (moved.sum() + 1e-300))
                 if change > goal / 3:
                     break
             changes[step] = change
@@ -174,6 +183,10 @@ class FunctionMoments(Moments):
             if np.isfinite(behind).all():
                 return (ahead - behind) / 2
         return np.nan_to_num(ahead - self.values(beta), posinf=0.0, neginf=0.0)
+
+
+def _between(first: Floats, last: Floats) -> Floats:
+    return first + _CUT * (last - first)
 
 
 def _as_matrix(values: Any) -> Floats:

@@ -15,6 +15,7 @@ from .profile import standardise, whitener
 _ROUNDS = 8
 _SHORT_STEPS = 25
 _PASSES = 5
+_MOST_GROWTH = 2.5
 _COLLINEAR = 1e-12  # as a share of the largest singular value
 
 Visit = Callable[[Floats], object] | None
@@ -123,30 +124,40 @@ class Gmm:
         """
         if not axes.size:
             return axes
-        moments, weigh = self._moments, self._weighting(beta)
-        usable: Floats | None = None
+        moments, weigh, given = self._moments, self._weighting(beta), np.linalg.norm(axes, axis=1)
         for _ in range(_PASSES):
-            G = weigh(moments.mean_slopes(beta, axes))
+            slopes = weigh(moments.mean_slopes(beta, axes))
+            G = self._tamed(slopes) if moments.jumps else slopes
             lengths = np.linalg.norm(G, axis=0)
             lengths[lengths == 0] = 1.0
             padded = np.vstack([G / lengths, np.zeros((lengths.size,) * 2)])
             _, sizes, directions = np.linalg.svd(padded, full_matrices=False)
             if sizes[-1] <= _COLLINEAR:
-                if not moments.jumps:
-                    culprits = directions[sizes <= _COLLINEAR].T
-                    raise self._unidentified(beta, _unit_rows(axes / lengths) @ culprits)
-                axes = np.multiply(axes, 3.0)  # the differences fell between the jumps
-                continue
-            usable = axes = self._principal(axes @ (directions.T / sizes / lengths[:, None]))
+                culprits = directions[sizes <= _COLLINEAR].T
+                raise self._unidentified(beta, _unit_rows(axes / lengths) @ culprits)
+            axes = self._principal(axes @ (directions.T / sizes / lengths[:, None]))
             spread = np.linalg.svd(_unit_rows(axes), compute_uv=False)
             if spread[-1] <= _COLLINEAR * spread[0]:
                 break
             if np.abs(np.log(np.linalg.svd(G, compute_uv=False))).max() < np.log(1.5):
                 return axes
         else:
-            if moments.jumps and usable is not None:  # such differences are too noisy to settle
-                return usable
-        raise self._unidentified(beta, _unit_rows(axes)[:, :1])
+            # Differences across jumps may be too noisy to settle.
+            if moments.jumps and np.linalg.matrix_rank(slopes, 0.01) == axes.shape[1]:
+                return axes
+        # The axes have stretched most, against those given, where the moments say least.
+        stretch = np.linalg.norm(axes, axis=1) / np.where(given > 0, given, 1.0)
+        raise self._unidentified(beta, stretch[:, None] ** 2)
+
+    def _tamed(self, G: Floats) -> Floats:
+        """Slopes across jumps are noisy. The noise of many would add up and pass for information,
+        and one that is near zero by chance would stretch an axis beyond all the data."""
+        strengths, d = (G**2).sum(axis=1), G.shape[1]
+        if self._n_diagonal > 2 * d + 2:
+            G = G[strengths >= np.sort(strengths)[-2 * d]]
+        _, sizes, directions = np.linalg.svd(np.vstack([G, np.zeros((d, d))]), full_matrices=False)
+        tamed: Floats = np.maximum(sizes, 1 / _MOST_GROWTH)[:, None] * directions
+        return tamed
 
     def _principal(self, axes: Floats) -> Floats:
         """The same ellipsoid, turned to the principal axes of the correlations that matter."""
@@ -167,8 +178,8 @@ class Gmm:
 def in_axes(axes: Floats, change: Floats) -> Floats:
     """A change in beta, in standard errors along each axis."""
     lengths = np.linalg.norm(axes, axis=1)
-    moves: Floats = np.linalg.lstsq(_unit_rows(axes), change / np.where(lengths, lengths, 1.0))[0]
-    return moves
+    moves = np.linalg.lstsq(_unit_rows(axes), change / np.where(lengths, lengths, 1.0))[0]
+    return np.asarray(moves, np.float64)
 
 
 def _unit_rows(axes: Floats) -> Floats:

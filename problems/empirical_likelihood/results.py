@@ -1,4 +1,4 @@
-"""What `rel` and `el` return."""
+"""What `rel` and `rel_iv` return."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
 
 from convmodel import InputError, SolverError
 from convmodel.arrays import Floats
 
-from ..checks import confidence_level, numbers, warn, whole_number
-from ..inference import ChiSquareTest, Clusters, chi_square_test, wald_columns
+from ..checks import numbers, warn, whole_number
+from ..inference import Clusters
 from ..plotting import axes, literal
 from ..reporting import Summary, some_of
 from .correction import CorrectedRel, correct
 from .fitting import Fit
 from .flatness import tied_range
-from .profile import standardise, whitener
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .formula import Sample
 
 _BINDS = 1e-6  # of the largest possible multiplier, which is about n
 
@@ -41,9 +41,9 @@ class RelResult:
 
     _title = "Relaxed empirical likelihood"
 
-    def __init__(self, fit: Fit, labelled: bool, frame: pd.DataFrame | None = None) -> None:
+    def __init__(self, fit: Fit, labelled: bool, sample: "Sample | None" = None) -> None:
         self._fit, self._search, self._point, self._names = fit, fit.search, fit.point, fit.names
-        self._labelled, self._frame = labelled, frame
+        self._labelled, self._sample = labelled, sample
         moments, inner = fit.search.profile.moments, fit.point.inner
         self._moments, self._coef = moments, moments.reported(fit.point.beta)
         self._searched = self._names[: fit.point.beta.size - moments.n_exact]
@@ -98,12 +98,14 @@ class RelResult:
         if self._fit.stopped:
             warn("the search was cut short, so the moments are chosen at a point that may be poor")
         names = [cluster] if isinstance(cluster, str) else cluster
-        if self._frame is not None and isinstance(names, list) and len(names) < self.n_obs:
-            for name in (name for name in names if name not in self._frame.columns):
-                raise InputError(f"cluster names {name!r}, which is not a column of the data")
-            cluster = self._frame[names]
+        if self._sample and isinstance(names, list) and 0 < len(names) < self.n_obs:
+            cluster = self._sample.columns(names, "cluster")
         clusters = Clusters(cluster, self.n_obs, self._moments.rows)
-        start = self._point.beta, self._axes, self._search.bounds
+        search, beta = self._search, self._point.beta
+        if search.centre is not None and not self.converged and search.ran_away(beta):
+            start = search.centre, search.latest_axes, search.bounds
+        else:
+            start = beta, self._axes, search.bounds
         return correct(self._moments, *start, self._names, self._labelled, clusters, max_moments)
 
     def tidy(self) -> pd.DataFrame:
@@ -182,79 +184,3 @@ class RelResult:
         held = np.where(np.arange(beta.size) == k, value, beta)
         found = self._search.climb(start, others) or self._search.through_larger_lam(held, others)
         return np.inf if found is None else found.point.deficit
-
-
-class ElResult(RelResult):
-    """An empirical likelihood fit, with the inference of Qin and Lawless (1994)."""
-
-    _title = "Empirical likelihood"
-
-    @cached_property
-    def se(self) -> Any:
-        """NaN for a parameter that its bounds fix, and where a warning said that none holds."""
-        if self._moments.lumpy or not self._point.inner.feasible:
-            return self._by_parameter(np.full(len(self._names), np.nan), "se")
-        se = np.sqrt(np.diag(self._covariance[0]))
-        return self._by_parameter(np.where(self._axes.any(axis=1), se, np.nan), "se")
-
-    @cached_property
-    def overidentification(self) -> ChiSquareTest:
-        """The likelihood-ratio test that all moments hold."""
-        return chi_square_test(
-            max(2 * self._point.deficit, 0.0), self._covariance[1] - self._axes.shape[1]
-        )
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates with Wald tests and intervals."""
-        columns = wald_columns(self._point.beta, np.asarray(self.se), np.inf, level)
-        return pd.DataFrame({"term": self._names, **columns})
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Likelihood-ratio intervals, each profiled over the other parameters."""
-        height = self._point.deficit + special.chdtri(1, 1 - confidence_level(level)) / 2
-        ends = [
-            [self._crossing(k, side, height) for side in (-1, 1)] for k in range(len(self._names))
-        ]
-        return pd.DataFrame(ends, pd.Index(self._names, name="term"), ["conf_low", "conf_high"])
-
-    def _crossing(self, k: int, side: int, height: float) -> float:
-        """Where the deficit reaches `height` on one side; the bound if it never does."""
-        inside, bounds, unit = (
-            self._point.beta[k],
-            self._search.bounds[k],
-            np.linalg.norm(self._axes[k]),
-        )
-
-        def excess(value: float) -> float:
-            return min(self._deficit_at(k, value) - height, 1e3)
-
-        for distance in 2.0 ** np.arange(20):
-            outside = np.clip(self._point.beta[k] + side * distance * unit, *bounds)
-            if outside == inside:
-                break
-            if excess(outside) > 0:
-                precision = (1e-3 if self._moments.jumps else 1e-9) * unit
-                return float(optimize.brentq(excess, inside, outside, xtol=precision))
-            inside = outside
-        return float(bounds[int(side > 0)])
-
-    @cached_property
-    def _covariance(self) -> tuple[Floats, int]:
-        """`(G' Omega^-1 G)^-1 / n` under the weights, and the number of independent moments."""
-        point, weights, spans = self._point, self._point.inner.weights, self._axes
-        moments = standardise(self._moments.values(point.beta))
-        assert moments is not None
-        if not spans.size:
-            return np.zeros((len(spans),) * 2), whitener(moments.H).shape[1]
-        root = whitener(moments.H * np.sqrt(self.n_obs * weights)[:, None])
-        slopes = self._moments.mean_slopes(point.beta, spans, weights)
-        spread = spans @ np.linalg.pinv(root.T @ (slopes / moments.deviations[:, None]))
-        return spread @ spread.T / self.n_obs, root.shape[1]
-
-    def _notes(self) -> Iterator[str]:
-        if not self._point.inner.feasible:
-            return
-        statistic, df, p_value = self.overidentification
-        if df:
-            yield f"Over-identification: LR = {statistic:.3f}, df = {df}, p = {p_value:.3f}."
-        yield "The intervals above are Wald's; conf_int() gives those of the likelihood ratio."

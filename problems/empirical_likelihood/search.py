@@ -11,6 +11,7 @@ from convmodel.arrays import Floats
 
 from .budget import Budget
 from .gmm import Gmm, in_axes
+from .moments import LinearMoments
 from .profile import Profile, ProfilePoint, require_variance
 
 # Lengths are in rough standard errors, and so gradients in log-likelihood per standard error.
@@ -21,6 +22,7 @@ _SAME_HILL = 0.3
 _SMALLEST_SIMPLEX = 0.05
 _TIE = 1e-7
 _STAGES = 80
+_DOMINATION = 0.5
 _LUMP = 1.5  # a jump this large fills most of the span of a wide difference
 
 
@@ -50,7 +52,8 @@ class Search:
         self.ends: list[Maximum | None] = []
         self.leader: ProfilePoint | None = None
         self.latest_axes: Floats = np.empty((0, 0))
-        self._max_iter = max_iter
+        self.centre: Floats | None = None
+        self._max_iter, self._most_domination = max_iter, np.inf
         self._failure: SolverError | None = None
 
     def at(self, beta: Floats, lam: float | None = None) -> ProfilePoint | None:
@@ -59,7 +62,7 @@ class Search:
             point = self.profile.at(beta, self.lam if lam is None else lam)
         except SolverError as error:  # at the edge of the feasible set, far from any maximum
             point, self._failure = None, error
-        if point is None:
+        if point is None or self._domination(beta) > self._most_domination:
             return None
         leader = self.leader
         if lam in (None, self.lam) and (
@@ -69,13 +72,31 @@ class Search:
             self.budget.show(point.inner.loglik, self.profile.moments.reported(beta))
         return point if point.inner.feasible else None
 
+    def _domination(self, beta: Floats) -> float:
+        """The share of a typical moment's sum of squares that its largest row holds.
+
+        Far out, an exponential lets one row outweigh the rest. Every standardised moment is then
+        near `1 / sqrt(n)`, which a relaxed likelihood takes for a good fit. So the search stays
+        where this share is not far above GMM's.
+        """
+        moments = self.profile.moments
+        if self.lam == 0 or isinstance(moments, LinearMoments):
+            return 0.0
+        squares = moments.values(beta) ** 2
+        return float(np.median(squares.max(axis=0) / (squares.sum(axis=0) + 1e-300)))
+
+    def ran_away(self, beta: Floats) -> bool:
+        """Whether the search was stopped here only by the limit on one row's weight."""
+        return self._domination(beta) > 0.9 * self._most_domination
+
     def axes(self, beta: Floats) -> Floats:
         known = self.latest_axes if self.latest_axes.size else self.gmm.rough_axes(beta)
         return known if self.profile.moments.lumpy else self.gmm.axes(beta, known)
 
     def best(self, start: Floats) -> Maximum:
         """The highest maximum. The first start is from GMM."""
-        centre = self._centre(start)
+        centre = self.centre = self._centre(start)
+        self._most_domination = max(_DOMINATION, 2 * self._domination(centre))
         axes = self.latest_axes = self.axes(centre)
         n_shifted = min(_MOST_AXES, centre.size - self.profile.moments.n_exact)
         shifts = [side * _START_DISTANCE * axis for axis in axes.T[:n_shifted] for side in (1, -1)]
@@ -96,7 +117,12 @@ class Search:
             ) from self._failure
         found = [end for end in found if end.converged] or found
         least = min(end.point.deficit for end in found)
-        return next(end for end in found if end.point.deficit <= least + _TIE)
+        top = next(end for end in found if end.point.deficit <= least + _TIE)
+        for side in (1, -1) if self.profile.moments.jumps else ():
+            # A simplex can shrink onto a step beside the highest one.
+            again = self.climb(top.point.beta, side * _SAME_HILL * axes)
+            top = again if again and again.point.deficit < top.point.deficit else top
+        return top
 
     def _centre(self, start: Floats) -> Floats:
         moments, axes = self.profile.moments, self.gmm.rough_axes(start)

@@ -18,15 +18,16 @@ _LARGEST_HEAP_BLOCK = 4_000_000  # floats; glibc learns from no block above 32 M
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """`design` is X less `shift`, and then a column of ones if there is an intercept.
+    """`design` is `(X - shift) / scale`, and then a column of ones if there is an intercept.
 
-    With an intercept a dense X is centred, which changes only the intercept and spares the
-    solvers columns that are nearly constant. `penalty` has a weight per column of the design.
-    `names` label the columns of X if the user's had labels.
+    With an intercept X is centred, which changes only the intercept and spares the solvers columns
+    that are nearly constant. `penalty` has a weight per column of the design. `names` label the
+    columns of X if the user's had labels.
     """
 
     design: Any
     shift: Floats
+    scale: Floats
     y: Floats
     weights: Floats
     offset: Floats
@@ -62,6 +63,7 @@ class Data:
             self,
             design=self.design[:, chosen],
             shift=self.shift[slopes],
+            scale=self.scale[slopes],
             penalty=np.zeros(chosen.size),
             names=[self.name(j) for j in slopes],
         )
@@ -71,26 +73,28 @@ class Data:
 
     def in_user_terms(self, theta: Floats) -> tuple[Floats, Floats]:
         """The slopes and intercept for X, from coefficients of the design along the last axis."""
-        slopes = theta[..., : self.n_slopes]
+        slopes = theta[..., : self.n_slopes] / self.scale
         return slopes, theta[..., self.n_slopes :].sum(axis=-1) - slopes @ self.shift
 
 
 def read_data(
-    X: Any, y: Any, intercept: bool, penalty_weights: Any, sample_weight: Any, offset: Any = None
+    X: Any,
+    y: Any,
+    intercept: bool,
+    penalty_weights: Any,
+    sample_weight: Any,
+    offset: Any = None,
+    standardize: bool = False,
 ) -> Data:
     values, names = read_matrix(X)
     n, p = values.shape
     common_index(X=X, y=y, sample_weight=sample_weight, offset=offset)
-    if isinstance(penalty_weights, pd.Series | dict) and names is not None:
-        by_name = dict(penalty_weights)
-        for name in by_name.keys() - set(names):
-            raise InputError(f"penalty_weights names {name!r}, which is not a column of X")
-        penalty_weights = [by_name.get(name, 1.0) for name in names]
+    penalty_weights = weights_by_position(penalty_weights, names)
     weights = _weights("sample_weight", sample_weight, n)
     if not weights.any():
         raise InputError("sample_weight is zero in every row")
     return Data(
-        *_design(values, weights, bool(intercept)),
+        *_design(values, weights / weights.sum(), bool(intercept), bool(standardize)),
         finite_column("y", y, n),
         weights,
         np.zeros(n) if offset is None else finite_column("offset", offset, n),
@@ -99,22 +103,65 @@ def read_data(
     )
 
 
-def _design(X: Any, weights: Floats, intercept: bool) -> tuple[Any, Floats]:
+def weights_by_position(penalty_weights: Any, names: Any) -> Any:
+    """Weights given by name, in the columns' order; a column not named has a weight of one."""
+    if not isinstance(penalty_weights, pd.Series | dict) or names is None:
+        return penalty_weights
+    by_name = dict(penalty_weights)
+    for name in by_name.keys() - set(names):
+        raise InputError(f"penalty_weights names {name!r}, which is not a column of X")
+    return [by_name.get(name, 1.0) for name in names]
+
+
+def _design(
+    X: Any, shares: Floats, intercept: bool, standardize: bool
+) -> tuple[Any, Floats, Floats]:
     n, p = X.shape
-    shift = np.zeros(p)
+    shift, scale = np.zeros(p), np.ones(p)
+    if standardize:
+        deviations = _deviations(X, shares)
+        scale = np.where(deviations > 0, deviations, 1.0)
     if sparse.issparse(X):
-        return sparse.hstack([X, sparse.csr_array(np.ones((n, int(intercept))))], "csr"), shift
+        if intercept:
+            X, shift = _centred_where_full(X, shares)
+        if standardize:
+            X = X @ sparse.diags_array(1 / scale)
+        ones = sparse.csr_array(np.ones((n, int(intercept))))
+        return sparse.hstack([X, ones], "csr"), shift, scale
     if intercept:
-        # A constant column must become exact zeros, which its rounded mean would not give.
-        shift, typical = weights @ X / weights.sum(), X[weights.argmax()]
-        shift = np.where(np.abs(shift - typical) <= 1e-12 * np.abs(shift), typical, shift)
+        shift = _means(X, shares)
     # glibc hands memory back once twice its largest freed block is idle, and faulting it in again
     # costs more than a small fit. One untouched block, freed at once, lifts that mark.
     np.empty(min(3 * X.size, _LARGEST_HEAP_BLOCK))
     design = np.empty((n, p + intercept))
     np.subtract(X, shift, out=design[:, :p])
+    if standardize:
+        design[:, :p] /= scale
     design[:, p:] = 1.0
-    return freeze(design), shift
+    return freeze(design), shift, scale
+
+
+def _means(X: Floats, shares: Floats) -> Floats:
+    """A constant column must centre to exact zeros, which its rounded mean would not give."""
+    means, typical = shares @ X, X[shares.argmax()]
+    return np.where(np.abs(means - typical) <= 1e-12 * np.abs(means), typical, means)
+
+
+def _centred_where_full(X: Any, shares: Floats) -> tuple[Any, Floats]:
+    """Only a column that is mostly nonzero can have a mean above its deviation. Centring those at
+    most doubles their size."""
+    full = np.flatnonzero(shares @ (X != 0) > 0.5)
+    shift = np.zeros(X.shape[1])
+    if not full.size:
+        return X, shift
+    shift[full] = _means(X[:, full].toarray(), shares)
+    return X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(shift[None]), shift
+
+
+def _deviations(X: Any, shares: Floats) -> Floats:
+    centred = _centred_where_full(X, shares)[0] if sparse.issparse(X) else X - _means(X, shares)
+    deviations: Floats = np.sqrt(np.maximum(shares @ centred**2 - (shares @ centred) ** 2, 0.0))
+    return deviations
 
 
 def finite_column(name: str, values: Any, size: int) -> Floats:

@@ -25,6 +25,14 @@ MODELS: dict[str, Family | None] = {
 }
 
 
+class Solver(NamedTuple):
+    backend: str = "auto"
+    tol: float | None = None
+
+    def compile(self, problem: cm.Problem) -> cm.CompiledProblem:
+        return cm.compile(problem, self.backend, tol=self.tol)
+
+
 class Fit(NamedTuple):
     """`theta` holds the coefficients of the design."""
 
@@ -38,7 +46,7 @@ class Fit(NamedTuple):
 class Penalised:
     """A smooth loss plus `lam` times weighted absolute values; lam is a cost."""
 
-    def __init__(self, data: Data, family: Family | None, lams: Floats, backend: str) -> None:
+    def __init__(self, data: Data, family: Family | None, lams: Floats, solver: Solver) -> None:
         if family is not None:
             require_valid_outcome(data, family)
         data = self._data = data.counted()
@@ -49,7 +57,7 @@ class Penalised:
             require_no_separation(data, family, lams.min() * data.penalty == 0)
             self._parts = likelihood_problem(data, lams.min(), family)
         self._ample = _AMPLE * np.abs(self._loss.gradient(data.offset)).max() or np.inf
-        self._compiled = cm.compile(self._parts.problem, backend)
+        self._compiled = solver.compile(self._parts.problem)
 
     def fit(self, lam: float) -> Fit:
         # A huge penalty drowns the loss in a solver. A slope that is zero under a lower one is
@@ -76,10 +84,10 @@ class Penalised:
 class Dantzig:
     """A linear program; lam is in the bounds of the first rows."""
 
-    def __init__(self, data: Data, lams: Floats, backend: str) -> None:
+    def __init__(self, data: Data, lams: Floats, solver: Solver) -> None:
         self._data, self._first_lam = data, lams[0]
         self._parts = dantzig_problem(data, lams[0])
-        self._compiled = cm.compile(self._parts.problem, backend)
+        self._compiled = solver.compile(self._parts.problem)
         lengths = np.sqrt((data.design * data.design).sum(axis=0))[: data.n_slopes]
         self._reach = lengths / (np.linalg.norm(data.y - data.intercept * data.y.mean()) or 1.0)
 
@@ -96,7 +104,7 @@ class Dantzig:
             lower[: limit.size], upper[: limit.size] = -limit, limit
             solution = self._compiled.solve(row_lower=lower, row_upper=upper)
         require_point(solution, f"the fit at lam = {lam:g}")
-        theta = solution.x[self._parts.b.index]
+        theta = solution.x[self._parts.b.index].copy()
         if solution.duals is not None:
             # Complementary slackness: of a slope and the slack in its dual, one is zero.
             slopes, w = theta[: data.n_slopes], data.penalty[: data.n_slopes]
@@ -108,14 +116,14 @@ class Dantzig:
         return Fit(lam, theta, objective, solution.status is cm.Status.OPTIMAL, solution.backend)
 
 
-def fit_each(data: Data, model: str, lams: Floats, backend: str) -> list[Fit]:
+def fit_each(data: Data, model: str, lams: Floats, solver: Solver) -> list[Fit]:
     """Each lam in turn, warm from the one before."""
-    solver = (
-        Dantzig(data.counted(), lams, backend)
+    estimator = (
+        Dantzig(data.counted(), lams, solver)
         if model == "dantzig"
-        else Penalised(data, MODELS[model], lams, backend)
+        else Penalised(data, MODELS[model], lams, solver)
     )
-    return [solver.fit(lam) for lam in lams.tolist()]
+    return [estimator.fit(lam) for lam in lams.tolist()]
 
 
 def unpenalised_fit(data: Data, model: str, chosen: Ints) -> Fit:
@@ -123,7 +131,7 @@ def unpenalised_fit(data: Data, model: str, chosen: Ints) -> Fit:
     theta = np.zeros(data.penalty.size)
     if not chosen.size:
         return Fit(0.0, theta, SmoothLoss(data, MODELS[model]).value(data.offset), True, "none")
-    fit = Penalised(data.unpenalised(chosen), MODELS[model], np.zeros(1), "auto").fit(0.0)
+    fit = Penalised(data.unpenalised(chosen), MODELS[model], np.zeros(1), Solver()).fit(0.0)
     theta[chosen] = fit.theta
     return fit._replace(theta=theta)
 

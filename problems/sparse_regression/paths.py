@@ -13,7 +13,7 @@ from convmodel.arrays import Floats, Ints
 from ..checks import choice, column, positive_number, whole_number
 from ..parallel import in_batches
 from .data import Data, read_data
-from .fitting import MODELS, Fit, fit_each, largest_useful_lam
+from .fitting import MODELS, Fit, Solver, fit_each, largest_useful_lam
 from .results import LassoCV, LassoPath, warn_unless_converged
 from .smooth_loss import SmoothLoss
 
@@ -30,6 +30,8 @@ def lasso_path(
     offset: Any = None,
     penalty_weights: Any = None,
     sample_weight: Any = None,
+    standardize: bool = False,
+    tol: float | None = None,
     backend: str = "auto",
 ) -> LassoPath:
     """Fit "lasso", "dantzig", "poisson" or "logistic" at many lams, on one compiled problem.
@@ -40,8 +42,8 @@ def lasso_path(
     choice("model", model, MODELS)
     if offset is not None and model != "poisson":
         raise InputError("offset applies only with model='poisson'")
-    data = read_data(X, y, intercept, penalty_weights, sample_weight, offset)
-    fits = fit_each(data, model, _grid(data, model, lams), backend)
+    data = read_data(X, y, intercept, penalty_weights, sample_weight, offset, standardize)
+    fits = fit_each(data, model, _grid(data, model, lams), Solver(backend, tol))
     warn_unless_converged(fits)
     return LassoPath(data, model, fits)
 
@@ -56,12 +58,13 @@ def lasso_cv(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
+    tol: float | None = None,
     backend: str = "auto",
     **options: Any,
 ) -> LassoCV:
     """Choose lam by the loss on held-out rows. The other `options` are those of `lasso_path`."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    path = lasso_path(X, y, lams, intercept, backend=backend, **options)
+    path = lasso_path(X, y, lams, intercept, tol=tol, backend=backend, **options)
     data, model = path._data.counted(), path._model
     order = rng.permutation(data.y.size)
     if MODELS[model] is not None:  # so that rare outcomes reach every training set
@@ -69,7 +72,7 @@ def lasso_cv(
     held_out = [
         np.sort(order[k::folds]) for k in range(whole_number("folds", folds, 2, order.size))
     ]
-    work = partial(_validate, data, model, path.lams, backend)
+    work = partial(_validate, data, model, path.lams, Solver(backend, tol))
     results = in_batches(work, held_out, n_jobs, progress, "folds")
     warn_unless_converged([fit for _, failed in results for fit in failed])
 
@@ -96,7 +99,7 @@ def _grid(data: Data, model: str, lams: Any) -> Floats:
 
 
 def _validate(
-    data: Data, model: str, lams: Floats, backend: str, folds: Sequence[Ints]
+    data: Data, model: str, lams: Floats, solver: Solver, folds: Sequence[Ints]
 ) -> Iterator[tuple[Floats, list[Fit]]]:
     """Each fold's loss at each lam, and the fits that did not converge."""
     for held_out in folds:
@@ -104,7 +107,7 @@ def _validate(
         # The Dantzig selector's lam bounds a sum over the rows, not a mean.
         share = training.weights.sum() / data.weights.sum() if model == "dantzig" else 1.0
         try:
-            fits = fit_each(training, model, share * lams, backend)
+            fits = fit_each(training, model, share * lams, solver)
         except InputError as error:
             raise InputError(f"the sample is too thin to leave a fold out; then {error}") from None
         loss = SmoothLoss(data.rows(held_out), MODELS[model])

@@ -46,19 +46,26 @@ class LassoResult:
         intercept: 0.0 if there is none.
         objective: the estimator's objective at the solution.
         selected: the labels, or else the positions, of the nonzero slopes.
+        lam, penalty_weights: the penalty on slope j is `lam * penalty_weights[j]`, in X's units.
     """
 
     def __init__(self, data: Data, model: str, fit: Fit) -> None:
         self._data, self._model, self._theta = data, model, fit.theta
         self._coef, intercept = data.in_user_terms(fit.theta)
-        labelled = data.names is not None
-        self.coef: Any = (
-            pd.Series(self._coef.copy(), data.names, name="coef") if labelled else self._coef.copy()
-        )
+        self.coef = self._by_column(self._coef.copy(), "coef")
         self.intercept = float(intercept)
         self.lam, self.objective = fit.lam, fit.objective
         self.converged, self.backend = fit.converged, fit.backend
         self.selected = [data.name(j) for j in np.flatnonzero(self._coef).tolist()]
+
+    @property
+    def penalty_weights(self) -> Any:
+        data = self._data
+        return self._by_column(data.penalty[: data.n_slopes] * data.scale, "penalty_weight")
+
+    def _by_column(self, values: Floats, name: str) -> Any:
+        names = self._data.names
+        return values if names is None else pd.Series(values, names, name=name)
 
     def __repr__(self) -> str:
         return f"<LassoResult: {self._model}, lam = {self.lam:g}, {len(self.selected)} selected>"

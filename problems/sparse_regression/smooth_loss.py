@@ -33,15 +33,18 @@ class SmoothLoss:
             )
         return float(self._shares @ losses)
 
-    def gradient(self, index: Floats) -> Floats:
+    def slope(self, index: Floats) -> Floats:
+        """The derivative in each row's index."""
         y = self._data.y
-        slope = self._shares * (
+        return self._shares * (
             2 * (index - y) if self._family is None else self._family.mean(index) - y
         )
-        gradient: Floats = self._data.design.T @ slope
+
+    def gradient(self, index: Floats) -> Floats:
+        gradient: Floats = self._data.design.T @ self.slope(index)
         return gradient
 
-    def _curvature(self, index: Floats) -> Floats:
+    def curvature(self, index: Floats) -> Floats:
         family = self._family
         return self._shares * (2.0 if family is None else family.variance(family.mean(index)))
 
@@ -57,7 +60,7 @@ class SmoothLoss:
         ceiling = objective + 1e-7 * abs(objective)
         squares, kept = (design * design).T, None
         for _ in range(_MOST_STEPS):
-            curvature = self._curvature(index)
+            curvature = self.curvature(index)
             diagonal = squares @ curvature
             pull = diagonal * theta - gradient
             support = np.flatnonzero((np.abs(pull) > w * (1 + 1e-11)) & (diagonal > 0))

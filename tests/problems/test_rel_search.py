@@ -172,3 +172,33 @@ def test_a_budget_that_ends_before_any_feasible_point():
     assert "NOT CONVERGED" in result.summary()
     with pytest.raises(cm.SolverError, match="give it longer"):
         result.conf_int()
+
+
+def test_the_search_does_not_run_off_to_where_one_row_outweighs_the_rest():
+    for seed in range(12):
+        data = simulate_iv(240, 80, seed)
+        x, Z = data.X[:, 0], np.column_stack([np.ones(240), data.Z])
+        y = np.exp(0.2 + 0.5 * x + data.y - data.X.sum(axis=1) - 0.125)
+        result = rel(
+            lambda b, x=x, y=y, Z=Z: Z * (y / np.exp(b[0] + b[1] * x) - 1)[:, None], [0, 0]
+        )
+        np.testing.assert_allclose(result.coef, [0.2, 0.5], atol=0.3)
+
+
+def test_a_parameter_that_moves_no_jump_is_refused():
+    with pytest.raises(cm.InputError, match="do not identify"):
+        el(lambda b: (np.column_stack([V, W]) <= b[0]) - 0.5, [4, 1])
+
+
+def test_simulated_frequencies_are_a_fine_staircase():
+    rng, sizes = np.random.default_rng(0), np.linspace(-1, 1, 12)
+    shocks, simulated = rng.normal(size=(400, 12)), rng.normal(size=(3000, 12))
+
+    def enters(b, shocks):
+        return b[0] + b[1] * sizes + shocks > 0
+
+    observed = enters([-0.5, 1], shocks)
+    with jumping():
+        result = rel(lambda b: observed - enters(b, simulated).mean(axis=0), [0, 0.5])
+    assert result.converged
+    np.testing.assert_allclose(result.coef, [-0.5, 1], atol=0.08)

@@ -1,0 +1,92 @@
+"""What `el` returns."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from convmodel.arrays import Floats
+
+from ..checks import confidence_level
+from ..inference import ChiSquareTest, chi_square_test, wald_columns
+from .profile import standardise, whitener
+from .results import RelResult
+
+
+class ElResult(RelResult):
+    """An empirical likelihood fit, with the inference of Qin and Lawless (1994)."""
+
+    _title = "Empirical likelihood"
+
+    @cached_property
+    def se(self) -> Any:
+        """NaN for a parameter that its bounds fix, and where a warning said that none holds."""
+        if self._moments.lumpy or not self._point.inner.feasible:
+            return self._by_parameter(np.full(len(self._names), np.nan), "se")
+        se = np.sqrt(np.diag(self._covariance[0]))
+        return self._by_parameter(np.where(self._axes.any(axis=1), se, np.nan), "se")
+
+    @cached_property
+    def overidentification(self) -> ChiSquareTest:
+        """The likelihood-ratio test that all moments hold."""
+        return chi_square_test(
+            max(2 * self._point.deficit, 0.0), self._covariance[1] - self._axes.shape[1]
+        )
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with Wald tests and intervals."""
+        columns = wald_columns(self._point.beta, np.asarray(self.se), np.inf, level)
+        return pd.DataFrame({"term": self._names, **columns})
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Likelihood-ratio intervals, each profiled over the other parameters."""
+        height = self._point.deficit + special.chdtri(1, 1 - confidence_level(level)) / 2
+        ends = [
+            [self._crossing(k, side, height) for side in (-1, 1)] for k in range(len(self._names))
+        ]
+        return pd.DataFrame(ends, pd.Index(self._names, name="term"), ["conf_low", "conf_high"])
+
+    def _crossing(self, k: int, side: int, height: float) -> float:
+        """Where the deficit reaches `height` on one side; the bound if it never does."""
+        inside, bounds, unit = (
+            self._point.beta[k],
+            self._search.bounds[k],
+            np.linalg.norm(self._axes[k]),
+        )
+
+        def excess(value: float) -> float:
+            return min(self._deficit_at(k, value) - height, 1e3)
+
+        for distance in 2.0 ** np.arange(20):
+            outside = np.clip(self._point.beta[k] + side * distance * unit, *bounds)
+            if outside == inside:
+                break
+            if excess(outside) > 0:
+                precision = (1e-3 if self._moments.jumps else 1e-9) * unit
+                return float(optimize.brentq(excess, inside, outside, xtol=precision))
+            inside = outside
+        return float(bounds[int(side > 0)])
+
+    @cached_property
+    def _covariance(self) -> tuple[Floats, int]:
+        """`(G' Omega^-1 G)^-1 / n` under the weights, and the number of independent moments."""
+        point, weights, spans = self._point, self._point.inner.weights, self._axes
+        moments = standardise(self._moments.values(point.beta))
+        assert moments is not None
+        if not spans.size:
+            return np.zeros((len(spans),) * 2), whitener(moments.H).shape[1]
+        root = whitener(moments.H * np.sqrt(self.n_obs * weights)[:, None])
+        slopes = self._moments.mean_slopes(point.beta, spans, weights)
+        spread = spans @ np.linalg.pinv(root.T @ (slopes / moments.deviations[:, None]))
+        return spread @ spread.T / self.n_obs, root.shape[1]
+
+    def _notes(self) -> Iterator[str]:
+        if not self._point.inner.feasible:
+            return
+        statistic, df, p_value = self.overidentification
+        if df:
+            yield f"Over-identification: LR = {statistic:.3f}, df = {df}, p = {p_value:.3f}."
+        yield "The intervals above are Wald's; conf_int() gives those of the likelihood ratio."
