@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import optimize
@@ -118,11 +119,15 @@ class Search:
         found = [end for end in found if end.converged] or found
         least = min(end.point.deficit for end in found)
         top = next(end for end in found if end.point.deficit <= least + _TIE)
-        for side in (1, -1) if self.profile.moments.jumps else ():
-            # A simplex can shrink onto a step beside the highest one.
-            again = self.climb(top.point.beta, side * _SAME_HILL * axes)
-            top = again if again and again.point.deficit < top.point.deficit else top
-        return top
+        return self._polished(top, axes) if self.profile.moments.jumps else top
+
+    def _polished(self, top: Maximum, axes: Floats) -> Maximum:
+        """A simplex can shrink onto a wide step beside the highest one, so look along each axis."""
+        point = top.point
+        for distance, side, axis in product(np.geomspace(1, 0.1, 7), (1, -1), axes.T):
+            other = self.at(np.clip(point.beta + side * distance * axis, *self.bounds.T))
+            point = other if other and other.deficit < point.deficit - _TIE else point
+        return Maximum(point, top.converged)
 
     def _centre(self, start: Floats) -> Floats:
         moments, axes = self.profile.moments, self.gmm.rough_axes(start)
