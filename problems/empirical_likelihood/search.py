@@ -124,7 +124,9 @@ class Search:
     def _polished(self, top: Maximum, axes: Floats) -> Maximum:
         """A simplex can shrink onto a wide step beside the highest one, so look along each axis."""
         point = top.point
-        for distance, side, axis in product(np.geomspace(1, 0.1, 7), (1, -1), axes.T):
+        for distance, side, axis in product(
+            _SMALLEST_SIMPLEX * np.arange(10, 0, -1), (1, -1), axes.T
+        ):
             other = self.at(np.clip(point.beta + side * distance * axis, *self.bounds.T))
             point = other if other and other.deficit < point.deficit - _TIE else point
         return Maximum(point, top.converged)
