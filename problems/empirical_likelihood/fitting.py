@@ -73,6 +73,7 @@ def fit(
             found = _search(search, start, names)
     except Exhausted as limit:
         found = _best_so_far(search, names, limit)
+    search.profile.forget()
     if moments.jumps:
         found.notes.append(_LUMPS if moments.lumpy else _JUMPS)
         warn(found.notes[-1])

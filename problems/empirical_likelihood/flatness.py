@@ -21,7 +21,8 @@ _HALVINGS = 12
 def tied_points(search: Search, top: ProfilePoint) -> Floats:
     """Betas that do as well as `top` and are clearly elsewhere, as rows."""
     moments, none = search.profile.moments, np.empty((0, top.beta.size))
-    if moments.jumps or search.lam == 0:  # the steps of a staircase are flat, and harmless
+    # A staircase is flat on each step; that matters only where no moment binds at all.
+    if search.lam == 0 or (moments.jumps and top.deficit > TIE):
         return none
     axes = search.latest_axes
     if not axes.size:

@@ -87,20 +87,24 @@ class ProfilePoint:
 class Profile:
     def __init__(self, moments: Moments, backend: str) -> None:
         self.moments, self._solver = moments, InnerSolver(backend)
-        self._latest: tuple[ProfilePoint, Standardised] | None = None
+        self._latest: dict[ProfilePoint, Standardised] = {}  # for the gradient, if it is asked for
+
+    def forget(self) -> None:
+        self._latest.clear()
 
     def n_relaxed(self, lam: float) -> int:
         return self.moments.shape[1] - self.moments.n_exact if lam else 0
 
     def at(self, beta: Floats, lam: float) -> ProfilePoint | None:
         """None where the moments cannot be standardised."""
-        self._latest = None
+        self.forget()
         moments = standardise(self.moments.values(beta))
         if moments is None:
             return None
         inner = self._weights(moments.H, lam)
-        self._latest = ProfilePoint(beta, inner, float(np.abs(moments.means).max())), moments
-        return self._latest[0]
+        point = ProfilePoint(beta, inner, float(np.abs(moments.means).max()))
+        self._latest[point] = moments
+        return point
 
     def _weights(self, H: Floats, lam: float) -> RelWeights:
         relaxed = self.n_relaxed(lam)
@@ -122,12 +126,8 @@ class Profile:
         pi, binding = point.inner.weights, np.flatnonzero(point.inner.multipliers)
         if not binding.size:
             return np.zeros(axes.shape[1])
-        is_latest = self._latest is not None and self._latest[0] is point
-        moments = (
-            self._latest[1]
-            if self._latest and is_latest
-            else standardise(self.moments.values(point.beta))
-        )
+        kept = self._latest.pop(point, None)
+        moments = kept or standardise(self.moments.values(point.beta))
         assert moments is not None
         H, means = moments.H[:, binding], moments.means[binding]
         weights = pi[:, None] - (H - means) * (pi @ H / (pi.size - 1))

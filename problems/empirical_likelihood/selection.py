@@ -80,7 +80,10 @@ def select_moments(
         if chosen.size >= d and not relevant.any():
             break
         if not best.size:
-            raise InputError(f"only {chosen.size} moments bear on the {d} parameters at {beta}")
+            raise InputError(
+                f"only {chosen.size} moments vary and bear on the {d} parameters at {beta}, so "
+                "there are no standard errors; is the fit perfect?"
+            )
         pick = relevant.argmax()
         weak |= chosen.size < d and statistics[pick] < max(bar, _WEAK)
         chosen = np.append(chosen, best[pick])

@@ -38,7 +38,7 @@ def lasso(
     >>> lasso([[1.0, 0.1], [-1.0, 0.1], [0.0, -0.2]], [2.0, -2.0, 0.0], lam=1.0).coef
     array([1.25, 0.  ])
     """
-    data = read_data(X, y, intercept, penalty_weights, sample_weight, None, standardize)
+    data = read_data(X, y, intercept, penalty_weights, sample_weight, standardize=standardize)
     return _fit(data, "lasso", lam, Solver(backend, tol))
 
 
@@ -55,7 +55,7 @@ def dantzig(
     backend: str = "auto",
 ) -> LassoResult:
     """Minimise `|b|_1` subject to `|X'(y - b0 - X b)|_inf <= lam`. There is no 1 / n in this."""
-    data = read_data(X, y, intercept, penalty_weights, sample_weight, None, standardize)
+    data = read_data(X, y, intercept, penalty_weights, sample_weight, standardize=standardize)
     return _fit(data, "dantzig", lam, Solver(backend, tol))
 
 
@@ -73,7 +73,9 @@ def poisson_lasso(
     backend: str = "auto",
 ) -> LassoResult:
     """Minimise `mean(exp(v) - y v) + lam |b|_1`, with `v = offset + b0 + X b`."""
-    data = read_data(X, y, intercept, penalty_weights, sample_weight, offset, standardize)
+    data = read_data(
+        X, y, intercept, penalty_weights, sample_weight, offset, standardize=standardize
+    )
     return _fit(data, "poisson", lam, Solver(backend, tol))
 
 
@@ -90,7 +92,7 @@ def logistic_lasso(
     backend: str = "auto",
 ) -> LassoResult:
     """Minimise `mean(ln(1 + exp(v)) - y v) + lam |b|_1`, with `v = b0 + X b` and y 0 or 1."""
-    data = read_data(X, y, intercept, penalty_weights, sample_weight, None, standardize)
+    data = read_data(X, y, intercept, penalty_weights, sample_weight, standardize=standardize)
     return _fit(data, "logistic", lam, Solver(backend, tol))
 
 

@@ -84,6 +84,7 @@ def read_data(
     penalty_weights: Any,
     sample_weight: Any,
     offset: Any = None,
+    *,
     standardize: bool = False,
 ) -> Data:
     values, names = read_matrix(X)

@@ -84,7 +84,7 @@ def double_lasso(
     require_finite("controls", kept)
     stack = sparse.hstack if sparse.issparse(candidates) else np.hstack
     penalised = np.arange(p + kept.shape[1]) < p
-    data = read_data(stack([candidates, kept]), y, True, penalised, sample_weight, None, True)
+    data = read_data(stack([candidates, kept]), y, True, penalised, sample_weight, standardize=True)
     clusters = Clusters(cluster, n, rows)
     if not data.weights.all():
         counted = np.flatnonzero(data.weights)

@@ -42,7 +42,9 @@ def lasso_path(
     choice("model", model, MODELS)
     if offset is not None and model != "poisson":
         raise InputError("offset applies only with model='poisson'")
-    data = read_data(X, y, intercept, penalty_weights, sample_weight, offset, standardize)
+    data = read_data(
+        X, y, intercept, penalty_weights, sample_weight, offset, standardize=standardize
+    )
     fits = fit_each(data, model, _grid(data, model, lams), Solver(backend, tol))
     warn_unless_converged(fits)
     return LassoPath(data, model, fits)

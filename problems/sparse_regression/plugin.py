@@ -25,6 +25,7 @@ from .smooth_loss import SmoothLoss
 _SLACK = 1.1
 _FIRST_COLUMNS = 5  # the first residuals are from the most correlated, as in hdm and lassopack
 _ROUNDS = 15
+_LEAST_SHARE = 0.5
 _LEAST_NOISE = 1e-5  # of that with no columns; a perfect fit would otherwise lift the penalty
 
 
@@ -78,7 +79,12 @@ def _refitted(data: Data, model: str, loss: SmoothLoss, chosen: Any, fallback: F
 
 
 def _score_deviations(data: Data, loss: SmoothLoss, index: Floats, clusters: Clusters) -> Floats:
-    deviations: Floats = np.sqrt(_spread(data, loss.slope(index), loss.curvature(index), clusters))
+    """A rare dummy's deviation rests on a few residuals, which are zero once it is selected. So
+    none may fall far below what it would be if all rows had one dispersion."""
+    errors, curvature = loss.slope(index), loss.curvature(index)
+    pooled = np.sqrt(curvature * data.shares * (errors @ errors) / (curvature @ data.shares))
+    least = _LEAST_SHARE**2 * _spread(data, pooled, curvature, Clusters(None, errors.size))
+    deviations: Floats = np.sqrt(np.maximum(_spread(data, errors, curvature, clusters), least))
     return deviations
 
 

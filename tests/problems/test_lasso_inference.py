@@ -111,6 +111,10 @@ def test_the_plugin_without_noise(y, expected):
     assert lasso(X, y, "plugin").selected == expected
 
 
+def test_rare_dummies_do_not_select_themselves():
+    assert len(lasso(np.column_stack([X, np.eye(150)]), D, "plugin").selected) < 12
+
+
 def test_double_lasso_is_least_squares_on_the_union():
     frame = pd.DataFrame((X + 9) * UNITS).add_prefix("x")
     result = double_lasso(Y, pd.Series(D, name="policy"), frame)

@@ -174,15 +174,22 @@ def test_a_budget_that_ends_before_any_feasible_point():
         result.conf_int()
 
 
+def exponential(n, seed, noise=1):
+    data = simulate_iv(n, 80, seed)
+    x, Z = data.X[:, 0], np.column_stack([np.ones(n), data.Z])
+    y = np.exp(0.2 + 0.5 * x + noise * (data.y - data.X.sum(axis=1)) - noise**2 / 8)
+    return lambda b: Z * (y * np.exp(-b[0] - b[1] * x) - 1)[:, None]
+
+
 def test_the_search_does_not_run_off_to_where_one_row_outweighs_the_rest():
     for seed in range(12):
-        data = simulate_iv(240, 80, seed)
-        x, Z = data.X[:, 0], np.column_stack([np.ones(240), data.Z])
-        y = np.exp(0.2 + 0.5 * x + data.y - data.X.sum(axis=1) - 0.125)
-        result = rel(
-            lambda b, x=x, y=y, Z=Z: Z * (y / np.exp(b[0] + b[1] * x) - 1)[:, None], [0, 0]
-        )
-        np.testing.assert_allclose(result.coef, [0.2, 0.5], atol=0.3)
+        np.testing.assert_allclose(rel(exponential(240, seed), [0, 0]).coef, [0.2, 0.5], atol=0.3)
+
+
+def test_a_likelihood_that_only_rises_that_way_says_so():
+    with pytest.warns(cm.ConvergenceWarning, match="one row outweighs"):
+        result = rel(exponential(100, 0, noise=2), [0, 0])
+    np.testing.assert_allclose(result.corrected().coef, [0.2, 0.5], atol=0.3)
 
 
 def test_a_parameter_that_moves_no_jump_is_refused():
@@ -202,3 +209,9 @@ def test_simulated_frequencies_are_a_fine_staircase():
         result = rel(lambda b: observed - enters(b, simulated).mean(axis=0), [0, 0.5])
     assert result.converged
     np.testing.assert_allclose(result.coef, [-0.5, 1], atol=0.08)
+
+
+def test_moments_that_jump_can_be_flat_too():
+    with jumping(), pytest.warns(cm.ConvergenceWarning, match="flat"):
+        result = rel(lambda b: np.sign(V - b), [5], lam=0.2)
+    np.testing.assert_allclose(result.flat_range.iloc[0], np.quantile(V, [0.4, 0.6]), atol=0.1)
