@@ -28,6 +28,7 @@ bench-check: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.studies coverage --draws 2
 	$(BIN)/python -m benchmarks.studies models --draws 2
 	for study in rel rel-hard lasso; do $(BIN)/python -m benchmarks.inference $$study --draws 2 || exit 1; done
+	$(BIN)/python -m benchmarks.real_groups --draws 1
 	$(BIN)/python -m benchmarks.scale 1000
 	mkdir -p results
 	$(BIN)/python -m benchmarks.side_by_side results/check.json 1

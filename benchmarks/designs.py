@@ -1,5 +1,8 @@
 """Data and scores that the benchmarks, the studies and the paper's tables share."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 
 import convmodel as cm
@@ -19,6 +22,14 @@ PANEL_MODELS = {
 def conic_backends():
     """`auto`, and each available backend that has cones. MOSEK joins when it is licensed."""
     return ["auto", *(name for name in cm.available_backends() if name not in ("native", "highs"))]
+
+
+@contextmanager
+def quiet_about_intervals():
+    """A study of short panels would repeat this warning in every draw."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the usual intervals")
+        yield
 
 
 def balanced(panel, *names):

@@ -56,7 +56,8 @@ def root_cell(squares, digits=4):
 def classo_draw(size, settings, seed):
     panel = simulate_panel(*size, seed)
     arrays, began = panel.arrays(), time.perf_counter()
-    result = classo_arrays(*arrays, **settings, progress=False)
+    with designs.quiet_about_intervals():
+        result = classo_arrays(*arrays, **settings, progress=False)
     return {
         "seconds": time.perf_counter() - began,
         "square": designs.first_slope_error(result, panel),

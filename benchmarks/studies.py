@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.designs import PANEL_MODELS, share_correct
+from benchmarks.designs import PANEL_MODELS, quiet_about_intervals, share_correct
 from convmodel.problems import classo, match_groups, monte_carlo, simulate_panel
 
 
 def fit(panel, design="gaussian", **options):
-    return classo("y ~ x1 + x2", panel.data, "unit", "time", **PANEL_MODELS[design], **options)
+    with quiet_about_intervals():
+        return classo("y ~ x1 + x2", panel.data, "unit", "time", **PANEL_MODELS[design], **options)
 
 
 def coverage_draw(T, seed):
@@ -33,15 +34,14 @@ def coverage_draw(T, seed):
 def model_draw(design, seed):
     panel = simulate_panel(100, 50, seed, design=design)
     result = fit(panel, design)
-    three = result.with_groups(3)
+    with quiet_about_intervals():
+        three = result.with_groups(3)
     pairs = match_groups(three.groups, panel.groups)
     commonest = three.groups.groupby(panel.groups).agg(lambda groups: groups.mode()[0])
-    single = simulate_panel(100, 50, seed + 1, design=design, slopes=[panel.coef.loc[2]])
     row = {
         "correct": share_correct(result.groups, panel.groups),
         "merged": commonest.nunique() < 3,
-        "K = 3 of 3": result.n_groups == 3,
-        "K = 1 of 1": fit(single, design).n_groups == 1,
+        "K = 3": result.n_groups == 3,
         "bias of x1": (three.coef.rename(pairs) - panel.coef)["x1"].mean(),
     }
     if design == "endogenous":

@@ -61,8 +61,8 @@ class ClassoResult:
             warn(not_converged(fit), ConvergenceWarning)
         for message in fit_warnings(model, fit):
             warn(message)
-        # The published procedure fits no mixture until a summary or a table asks for one.
-        if model.options.robust and self._findings.spoilt:
+        # The authors' own procedure fits no mixture until a summary or a table asks for one.
+        if (model.options.robust or model.options.start == "auto") and self._findings.spoilt:
             warn(self._findings.spoilt)
 
     def __repr__(self) -> str:

@@ -24,7 +24,7 @@ from ...simulate import match_groups
 from ...studies import draw_seeds
 from ..models.base import PanelModel
 from ..search.cells import Cell, Fit, fit_cells
-from .slopes import Slopes
+from .slopes import Slopes, identifying_units, supported
 
 MAX_REPS = 100_000
 
@@ -43,7 +43,7 @@ class BootstrapResult:
     @property
     def se(self) -> pd.DataFrame:
         """The standard deviation of the draws."""
-        coef, spread = self._usual.coef, self.draws.std().to_numpy()
+        coef, spread = self._usual.coef, self.draws.std().where(self._supported).to_numpy()
         return pd.DataFrame(spread.reshape(coef.shape), coef.index, coef.columns)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -56,7 +56,7 @@ class BootstrapResult:
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         table = self.conf_int(level)
         table.insert(0, "estimate", self._usual.coef.to_numpy().ravel())
-        table.insert(1, "std_error", self.draws.std())
+        table.insert(1, "std_error", self.se.to_numpy().ravel())
         return table.reset_index()
 
     def __repr__(self) -> str:
@@ -110,7 +110,7 @@ def bootstrap(
         pd.DataFrame([draw.coef.ravel() for draw in draws], columns=usual.terms),
         pd.Series(errors, dtype=object, name="error").rename_axis("seed"),
         usual,
-        fit.identified.ravel(),
+        supported(model, fit, identifying_units(model, fit.groups)).ravel(),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convmodel import InputError
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints
 
 from ...inference import ChiSquareTest, chi_square_test, wald_columns
 from ...linear_algebra import pseudo_inverse
@@ -98,16 +98,20 @@ def independent_pieces(model: PanelModel, groups: Ints) -> Ints:
     return fewer
 
 
+def supported(model: PanelModel, fit: Fit, pieces: Ints) -> Bools:
+    """The slopes that get a standard error. One that rests on one unit does not: that unit's
+    residuals are orthogonal to the regressor, and it may have been grouped for its noise."""
+    return fit.identified & (pieces >= min(model.n_units, 2))
+
+
 def post_lasso_slopes(model: PanelModel, fit: Fit) -> Slopes:
-    """In the user's units. A slope that rests on one unit gets no standard error: its residuals
-    are orthogonal to the regressor, and it may have been grouped for its noise."""
+    """In the user's units."""
     options, pieces = model.options, independent_pieces(model, fit.groups)
     parts = model.linearise(fit.groups, fit.coef)
     matrix, by_row = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
     freedom = by_row.repeat(model.n_slopes)
     if len(fit.coef) > 1 and options.vcov == "cluster" and options.cluster is None:
         freedom = np.where(np.isinf(freedom), freedom, np.minimum(freedom, pieces.ravel() - 1))
-    supported = fit.identified & (pieces >= min(model.n_units, 2))
-    units = np.where(supported, model.coef_units, np.nan).ravel()
+    units = np.where(supported(model, fit, pieces), model.coef_units, np.nan).ravel()
     coef = by_group(fit.coef * model.coef_units, model.panel.names)
     return Slopes(coef, matrix * np.outer(units, units), freedom)

@@ -21,7 +21,7 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
     free = np.full(model.n_units, options.assign == "fit")
     if options.robust:
         losses = _untied(model.losses_at(penalised.centres))
-        free |= _in_doubt(losses, groups)
+        free |= _in_doubt(losses, groups, model.informed)
         groups = np.where(free, losses.argmin(axis=1), groups)
     groups, kept = _without_empty(groups)
     minds_size = options.least_size > 1 or options.robust
@@ -58,7 +58,7 @@ def _untied(losses: Floats) -> Floats:
     return untied
 
 
-def _in_doubt(losses: Floats, groups: Ints) -> Bools:
+def _in_doubt(losses: Floats, groups: Ints, informed: Bools) -> Bools:
     """Units whose centre fits them worse than another, or barely better.
 
     A unit with little information is drawn to whichever centre the iteration tries first.
@@ -66,8 +66,7 @@ def _in_doubt(losses: Floats, groups: Ints) -> Bools:
     units, others = np.arange(groups.size), losses.copy()
     others[units, groups] = np.inf
     margins = others.min(axis=1) - losses[units, groups]
-    sizes = np.abs(margins[margins != 0])
-    doubtful: Bools = margins <= (_THIN * np.median(sizes) if sizes.size else 0.0)
+    doubtful: Bools = margins <= _THIN * np.median(np.abs(margins[informed]))
     return doubtful
 
 

@@ -91,3 +91,13 @@ def test_the_papers_correct_ratio():
         share_correct(classo_arrays(*p.arrays(), **PAPER_SETTINGS).groups, p.groups) for p in panels
     ]
     assert np.mean(shares) == pytest.approx(0.8987, abs=0.012)
+
+
+def test_the_default_finds_no_groups_in_the_applications(reference_data, savings):
+    provinces, formula = china.read_panel(reference_data / "china"), " + ".join(china.INDICATORS)
+    for result in (
+        classo(SAVINGS, savings, "code", "year"),
+        classo(f"gdp ~ {formula}", provinces, "province", "year"),
+    ):
+        assert result.n_groups == 1
+        assert "too short" in result.summary()

@@ -25,7 +25,6 @@ from convmodel.problems.latent_groups.models.whitening import (
 from convmodel.problems.latent_groups.search import cells
 from convmodel.problems.panel.segments import Segments
 
-pytestmark = pytest.mark.filterwarnings("ignore:the usual intervals")
 
 ONE_GROUP = {
     **{errors: partial(linear, 150, 12, errors=errors, slopes=ONE) for errors in panels.ERRORS},

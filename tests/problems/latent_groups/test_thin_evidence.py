@@ -9,8 +9,6 @@ import convmodel as cm
 from benchmarks.panels import linear, simulated
 from convmodel.problems import classo
 
-pytestmark = pytest.mark.filterwarnings("ignore:the usual intervals")
-
 
 def staggered(effects, seed=0, T=16):
     """A unit with an effect of NaN is never treated; the others start in the second half."""
@@ -82,6 +80,7 @@ def test_no_group_rests_on_one_unit_unless_that_is_allowed():
     alone = fit(data, min_group_size=1)
     assert list(alone.identifying_units["post"]) == [30, 20, 1]
     assert alone.se["post"].isna().tolist() == [False, False, True]
+    assert alone.bootstrap(5).se["post"].isna().tolist() == [False, False, True]
     assert alone.corrected().se["post"].isna().tolist() == [False, False, True]
 
 
