@@ -30,6 +30,7 @@ bench-check: $(VENV)/.dev
 	for study in rel rel-hard lasso; do $(BIN)/python -m benchmarks.inference $$study --draws 2 || exit 1; done
 	$(BIN)/python -m benchmarks.real_groups --draws 1
 	$(BIN)/python -m benchmarks.scale 1000
+	$(BIN)/python -m benchmarks.verdicts 1
 	mkdir -p results
 	$(BIN)/python -m benchmarks.side_by_side results/check.json 1
 

@@ -15,7 +15,8 @@ from convmodel.lowering import (
     rotated_to_quadratic,
     squares_to_objective,
 )
-from convmodel.solution import best_status_first
+from convmodel.lowering.long_powers import long_powers_to_triples
+from convmodel.lowering.scaling import is_well_scaled
 
 __all__ = ["ClarabelBackend"]
 
@@ -26,16 +27,31 @@ STATUSES = {
     "Solved": Status.OPTIMAL,
     "AlmostSolved": Status.INACCURATE,
     "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,  # the check settles it
     "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
     "MaxIterations": Status.LIMIT,
     "MaxTime": Status.LIMIT,
 }
 
-# Tried in turn until one ends cleanly. On symmetric cones that the lowering has scaled, refining
-# and equilibrating cost time and are seldom needed. On the others, long steps can stall.
-_QUICK = {"iterative_refinement_enable": False, "equilibrate_enable": False}
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+# The first try on symmetric cones. In ordinary units, refining and equilibrating cost time and are
+# seldom needed. In others its measure is looser than ours, and a step or two more saves a solve.
+_QUICK = {
+    "iterative_refinement_enable": False,
+    "equilibrate_enable": False,
+    "static_regularization_constant": 1e-10,
+    "tol_feas": 1e-9,
+    "max_iter": 60,
+}
+_THOROUGH = dict.fromkeys(_TOLERANCES, 1e-11)
+# After the first: a tighter tolerance; its defaults; less regularisation, for ill-conditioned rows;
+# and two for exponential cones, on which long steps can stall.
+_TIGHT = dict.fromkeys(_TOLERANCES, 1e-13)
 _RETRIES: tuple[dict[str, Any], ...] = (
+    _TIGHT,
     {},
+    {**_TIGHT, "static_regularization_constant": 1e-12},
     {"max_step_fraction": 0.8},
     {"max_step_fraction": 0.6, "min_switch_step_length": 1e-3, "equilibrate_enable": False},
 )
@@ -51,40 +67,33 @@ class ClarabelBackend:
 
 
 class ClarabelSession(LoweredSession):
+    efforts = 1 + len(_RETRIES)
+
     def load(self, program: Program, cost: Floats) -> None:
         self._loaded = program
-        self._squared, self._objective = squares_to_objective(program.as_original(), cost)
+        triples = long_powers_to_triples(program.as_original())  # its general power cone can panic
+        self._squared, self._objective = squares_to_objective(triples, triples.cost(cost))
         self._rotated = rotated_to_quadratic(self._squared.as_original())
         self._form = StandardForm(self._rotated, CONE_ORDER)
         symmetric = all(block.kind is Cone.QUAD for block in self._form.cones)
-        self._strategies = (_QUICK, *_RETRIES) if symmetric else _RETRIES
+        first = (_QUICK if is_well_scaled(program) else _THOROUGH) if symmetric else {}
+        self._strategies = (first, *_RETRIES)
         self._solver: Any = None
-        self._weights = np.empty(0)
+        self._kept_for: tuple[int, bytes] | None = None
 
     def run(self, cost: Floats) -> Outcome:
         if (self._objective.weights(cost) < 0).any():
             self.load(self._loaded, cost)
         cost = self._squared.cost(cost)
         weights, linear = self._objective.weights(cost), self._objective.linear_part(cost)
-        outcomes: list[Outcome] = []
-        for strategy in self._strategies:
-            make = self._new_solver if outcomes else self._kept_solver
-            outcomes.append(self._read(make(weights, linear, strategy).solve(), cost))
-            status = outcomes[-1].status
-            if not best_status_first(status) or (
-                status is Status.LIMIT and self.settings.has_limit
-            ):
-                return outcomes[-1]
-        return min(outcomes, key=lambda outcome: best_status_first(outcome.status))
-
-    def _kept_solver(self, weights: Floats, linear: Floats, strategy: dict[str, Any]) -> Any:
         # An update keeps the first equilibration, which new weights on the squares would outdate.
-        reusable = self._solver is not None and self._solver.is_data_update_allowed()
-        if reusable and np.array_equal(weights, self._weights):
+        wanted = self.effort, weights.tobytes()
+        if wanted == self._kept_for and self._solver.is_data_update_allowed():
             self._solver.update(q=linear.tolist())
         else:
-            self._solver, self._weights = self._new_solver(weights, linear, strategy), weights
-        return self._solver
+            strategy = self._strategies[self.effort]
+            self._solver, self._kept_for = self._new_solver(weights, linear, strategy), wanted
+        return self._read(self._solver.solve(), cost)
 
     def _new_solver(self, weights: Floats, linear: Floats, strategy: dict[str, Any]) -> Any:
         import clarabel
@@ -103,10 +112,8 @@ class ClarabelSession(LoweredSession):
                     else clarabel.ExponentialConeT()
                 )
                 cones += [cone] * block.n_cones
-            elif block.size == 3:
-                cones += map(clarabel.PowerConeT, block.power)
             else:
-                cones += [clarabel.GenPowerConeT([a, 1 - a], block.size - 2) for a in block.power]
+                cones += map(clarabel.PowerConeT, block.power)
         settings = _solver_settings(self.settings, strategy)
         hessian = self._objective.hessian(weights)
         try:
@@ -144,10 +151,10 @@ def _solver_settings(settings: Settings, strategy: dict[str, Any]) -> Any:
     values = {
         "max_threads": 1,  # its threads cost more than they gain on all but huge factors
         "verbose": bool(settings.verbose),
-        "max_iter": settings.max_iter,
         "time_limit": settings.time_limit,
-        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), settings.tol),
         **strategy,
+        **({"max_iter": settings.max_iter} if settings.max_iter else {}),
+        **(dict.fromkeys(_TOLERANCES, settings.tol) if settings.tol else {}),
         **settings.options,
     }
     for name, value in values.items():

@@ -20,7 +20,9 @@ STATUSES = {
     0: Status.OPTIMAL,
     10: Status.INACCURATE,
     1: Status.INFEASIBLE,
+    11: Status.INFEASIBLE,  # or close to it, which the check settles
     2: Status.UNBOUNDED,
+    12: Status.UNBOUNDED,
     -1: Status.LIMIT,
 }
 
@@ -39,6 +41,8 @@ class EcosBackend:
 
 
 class EcosSession(LoweredSession):
+    efforts = 3
+
     def load(self, program: Program, cost: Floats) -> None:
         self._rotated = rotated_to_quadratic(program.as_original())
         form = self._form = StandardForm(self._rotated, CONE_ORDER)
@@ -60,22 +64,18 @@ class EcosSession(LoweredSession):
         self._options: dict[str, Any] = {
             "verbose": bool(settings.verbose),
             "max_iters": int(settings.max_iter or 300),
-            **dict.fromkeys(_TOLERANCES, float(settings.tol or 1e-8)),
             **settings.options,
         }
 
     def run(self, cost: Floats) -> Outcome:
-        outcome = self._call(cost, 1.0)
-        # Its line search on exponential cones can fail at one scale of cost and not at another.
-        retry = self._call(cost, 0.03) if outcome.status is Status.FAILED else outcome
-        return outcome if retry.status is Status.FAILED else retry
-
-    def _call(self, cost: Floats, factor: float) -> Outcome:
         import ecos
 
+        # Its line search on exponential cones can fail at one scale of cost and not at another.
+        factor, tol = 0.03 if self.effort == 2 else 1.0, 1e-12 if self.effort == 1 else 1e-8
+        options = dict.fromkeys(_TOLERANCES, float(self.settings.tol or tol)) | self._options
         try:
             result = ecos.solve(
-                np.append(0.0, factor * cost), dims=self._dims, **self._data, **self._options
+                np.append(0.0, factor * cost), dims=self._dims, **self._data, **options
             )
         except (TypeError, ValueError) as error:
             raise UnsupportedProblem(f"it refuses the options: {error}") from None

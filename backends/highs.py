@@ -18,7 +18,12 @@ _TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 _SMALLEST_TOLERANCE = 1e-10
 # On large dense rows, presolve finds nothing and the simplex method is several times slower.
 _MANY_ENTRIES, _LONG_ROW = 20_000, 20
-_FOR_DENSE = {"method": "highs-ipm", "presolve": False}
+# Presolve cannot always tell an unbounded problem from an infeasible one.
+_EFFORTS: tuple[dict[str, Any], ...] = (
+    {},
+    dict.fromkeys(_TOLERANCES, _SMALLEST_TOLERANCE),
+    {"presolve": False, "method": "highs-ds"},
+)
 METHODS = ("highs", "highs-ds", "highs-ipm")
 OPTIONS = (
     *_TOLERANCES,
@@ -48,21 +53,22 @@ class HighsBackend:
 
 
 class HighsSession(LoweredSession):
-    rebalances = False
+    efforts = len(_EFFORTS)
 
     def load(self, program: Program, cost: Floats) -> None:
         settings = self.settings
         form = self._form = StandardForm(program, {}, bounds=False)
         A, split = form.A.tocsr(), form.n_equalities
-        options: dict[str, Any] = {
+        self._is_dense = A.nnz > max(_MANY_ENTRIES, _LONG_ROW * A.shape[0])
+        self._options: dict[str, Any] = {
             "disp": bool(settings.verbose),
             "maxiter": settings.max_iter,
             "time_limit": settings.time_limit,
-            **dict.fromkeys(_TOLERANCES, settings.tol or 1e-9),
-            **(_FOR_DENSE if A.nnz > max(_MANY_ENTRIES, _LONG_ROW * A.shape[0]) else {}),
-            **settings.options,
+            "presolve": not self._is_dense,
+            **dict.fromkeys(_TOLERANCES, 1e-9),
         }
-        self._method, self._options = options.pop("method", "highs"), options
+        tolerances = dict.fromkeys(_TOLERANCES, settings.tol) if settings.tol else {}
+        self._chosen: dict[str, Any] = {**tolerances, **settings.options}
         self._data = {
             "A_eq": A[:split],
             "b_eq": form.b[:split],
@@ -74,11 +80,11 @@ class HighsSession(LoweredSession):
     def run(self, cost: Floats) -> Outcome:
         from scipy.optimize import linprog
 
-        result = linprog(cost, **self._data, method=self._method, options=self._options)
-        if result.status in (2, 4) and cost.any():
-            # Presolve cannot always tell an unbounded problem from an infeasible one.
-            options = {**self._options, "presolve": False}
-            result = linprog(cost, **self._data, method=self._method, options=options)
+        options = self._options | _EFFORTS[self.effort] | self._chosen
+        method = options.pop("method", "highs-ipm" if self._is_dense else "highs")
+        if method == "highs-ipm" and options["maxiter"] is None:  # or it may never end
+            options["maxiter"] = 200 + 5 * (cost.size + self._form.b.size)
+        result = linprog(cost, **self._data, method=method, options=options)
 
         def duals() -> Duals:
             z = -np.concatenate([result.eqlin.marginals, result.ineqlin.marginals])

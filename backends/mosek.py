@@ -1,7 +1,7 @@
 """MOSEK's Task API, with affine conic constraints. Solving needs the user's licence."""
 
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from convmodel import Cone, Problem, Status, UnsupportedProblem
 from convmodel.arrays import Floats
 from convmodel.backend import Duals, Outcome, Settings
 from convmodel.lowering import ConeRows, LoweredSession, Program
+from convmodel.solution import best_status_first
 from convmodel.sparse_rows import SparseRows
 
 __all__ = ["MosekBackend"]
@@ -56,6 +57,8 @@ class MosekBackend:
 class MosekSession(LoweredSession):
     """Keeps one `task`; a new cost replaces only its objective."""
 
+    efforts = 2
+
     def load(self, program: Program, cost: Floats) -> None:
         import mosek
 
@@ -90,6 +93,7 @@ class MosekSession(LoweredSession):
         import mosek
 
         self.put_cost(cost)
+        _configure(self.task, self.settings, tight=self.effort == 1)
         try:
             termination = self.task.optimize()
         except mosek.Error as error:
@@ -97,14 +101,21 @@ class MosekSession(LoweredSession):
         return self.read(termination)
 
     def read(self, termination: Any) -> Outcome:
-        """The interior-point solution that the task holds."""
+        """The best solution that the task holds: simplex leaves a basic one, and no other."""
         import mosek
 
-        task, which, code = self.task, mosek.soltype.itr, _name(termination)
-        iterations = task.getintinf(mosek.iinfitem.intpnt_iter)
-        if not task.solutiondef(which):
+        task, code, counters = self.task, _name(termination), mosek.iinfitem
+        iterations = sum(
+            max(task.getintinf(counter), 0)
+            for counter in (counters.intpnt_iter, counters.sim_primal_iter, counters.sim_dual_iter)
+        )
+        held = [kind for kind in (mosek.soltype.bas, mosek.soltype.itr) if task.solutiondef(kind)]
+        if not held:
             status = status_of(mosek.solsta.unknown, termination)
             return Outcome(status, None, None, f"no solution, {code}", iterations)
+        which = min(
+            held, key=lambda kind: best_status_first(status_of(task.getsolsta(kind), termination))
+        )
         solution_status = task.getsolsta(which)
         blocks = self.program.cones
         cone_duals = np.array(task.getaccdotys(which) if task.getnumacc() else [])
@@ -133,29 +144,47 @@ def _name(constant: Any) -> str:
     return str(constant).rpartition(".")[2]
 
 
-def _configure(task: Any, settings: Settings) -> None:
+def _configure(task: Any, settings: Settings, *, tight: bool = False) -> None:
     import mosek
 
     if settings.verbose:
         task.set_Stream(mosek.streamtype.log, lambda text: print(text, end=""))
     parameters = {
-        # One optimiser for every problem, so that there is always an interior-point solution.
+        # One optimiser for every problem, unless the options name another.
         "MSK_IPAR_OPTIMIZER": "MSK_OPTIMIZER_INTPNT",
         "MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER",
+        "MSK_IPAR_NUM_THREADS": 1,  # as with the other backends, so that workers do not compete
         "MSK_IPAR_INTPNT_MAX_ITERATIONS": settings.max_iter,
+        "MSK_IPAR_SIM_MAX_ITERATIONS": settings.max_iter,
         "MSK_DPAR_OPTIMIZER_MAX_TIME": settings.time_limit,
-        **dict.fromkeys(_TOLERANCES, settings.tol),
-        **settings.options,
+        **dict.fromkeys(_TOLERANCES, settings.tol or (1e-11 if tight else 1e-8)),
     }
-    for name, value in parameters.items():
+    for key, value in (*parameters.items(), *settings.options.items()):
+        name = _parameter_name(key)
         try:
             if value is not None:
-                task.putparam(name, str(value))
+                task.putparam(name, _parameter_text(value))
         except mosek.Error as error:
             raise UnsupportedProblem(
-                f"option {name!r}: {error.msg.strip()} Choose from MOSEK's parameters, "
+                f"option {key!r}: {error.msg.strip()} Choose from MOSEK's parameters, "
                 "named MSK_IPAR_*, MSK_DPAR_* and MSK_SPAR_*"
             ) from None
+
+
+def _parameter_name(key: Any) -> str:
+    """From MOSEK's generic name, its enum member, or Rmosek's name without the prefix."""
+    import mosek
+
+    name = _name(key).upper()
+    for prefix, kind in (("I", mosek.iparam), ("D", mosek.dparam), ("S", mosek.sparam)):
+        if isinstance(key, kind | str) and isinstance(getattr(kind, name.lower(), None), kind):
+            return f"MSK_{prefix}PAR_{name}"
+    return name
+
+
+def _parameter_text(value: Any) -> str:
+    """MOSEK's enum members and Python's booleans are whole numbers that print as names."""
+    return f"{float(value):.17g}" if isinstance(value, SupportsFloat) else str(value)
 
 
 def _bounds(lower: Floats, upper: Floats) -> tuple[list[Any], Floats, Floats]:

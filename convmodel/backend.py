@@ -23,6 +23,8 @@ class Settings:
     time_limit: float | None = None
     verbose: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
+    #: False for a problem that is itself being solved to find a certificate.
+    seek_certificates: bool = True
 
     def __post_init__(self) -> None:
         for name, kind in (("tol", Real), ("max_iter", Integral), ("time_limit", Real)):
@@ -40,6 +42,11 @@ class Settings:
         """Whether the user set a limit, so that stopping at it is an answer and no failure."""
         return self.max_iter is not None or self.time_limit is not None
 
+    @property
+    def checked_tol(self) -> float:
+        """The relative error up to which a point counts as optimal."""
+        return max(1e-6, 10 * float(self.tol or 0.0))
+
     def require_known_options(self, choices: Collection[str]) -> None:
         unknown = sorted(set(self.options) - set(choices))
         if unknown:
@@ -54,7 +61,10 @@ class Settings:
 class Outcome(NamedTuple):
     """A backend's answer, in the variables and sign convention of the problem it was given.
 
-    `x` is None when there is no point. `duals` may be a function, called if they are read.
+    `x` is None when there is no point. `duals` may be a function, called if they are read. For
+    "infeasible" they are the certificate, and for "unbounded" `x` is the ray, if there is one.
+    The status is checked on the problem before the user sees it, unless `checked` says that the
+    backend has done that itself.
     """
 
     status: Status
@@ -62,6 +72,7 @@ class Outcome(NamedTuple):
     duals: Duals | Callable[[], Duals] | None
     solver_status: str
     iterations: int
+    checked: bool = False
 
 
 class Session(Protocol):

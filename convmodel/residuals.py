@@ -23,7 +23,12 @@ class Duals:
     bounds: Floats
     cones: tuple[Floats, ...]
 
+    def copy(self) -> "Duals":
+        return Duals(self.rows.copy(), self.bounds.copy(), tuple(s.copy() for s in self.cones))
+
     def scaled(self, factor: float) -> "Duals":
+        if factor == 1:
+            return self
         return Duals(
             factor * self.rows, factor * self.bounds, tuple(factor * s for s in self.cones)
         )

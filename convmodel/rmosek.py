@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from convmodel.arrays import Floats, Ints, Matrix, as_floats, indices, kind_named, matrix, vector
+from convmodel.arrays import Floats, Ints, Matrix, as_floats, indices, matrix, vector
 from convmodel.cones import Cone, ConeBlock
 from convmodel.errors import InputError
 from convmodel.problem import Problem, Sense
+from convmodel.rmosek_domains import Domains, read_domains
+from convmodel.square_root import square_root
 from convmodel.terms import TermBlock
 
 _KEYS = ("sense", "c", "c0", "A", "bc", "bx", "qobj", "cones", "F", "g", "scopt")
@@ -22,22 +24,26 @@ def from_rmosek(entries: Mapping[str, Any]) -> Problem:
     for key in ("sense", "c"):
         if key not in given:
             raise InputError(f"the Rmosek list needs {key!r}")
-    sense = _SENSES.get(str(given["sense"]).lower())
+    sense = _SENSES.get(
+        str(given["sense"]).lower().removeprefix("msk_").removeprefix("objective_sense_")
+    )
     if sense is None:
         raise InputError(f"sense must be one of {', '.join(_SENSES)}, got {given['sense']!r}")
     c = vector("c", given["c"])
     n = c.size
-    A = given.get("A", [])
-    A = matrix("A", A if sparse.issparse(A) or as_floats("A", A).size else np.empty((0, n)))
-    if A.shape[0] and "bc" not in given:
+    A = _read_matrix("A", given.get("A", []), n)
+    m = A.shape[0]
+    if m and "bc" not in given:
         raise InputError("the Rmosek list has A, so it needs 'bc'")
+    (lower, upper), domains = _bounds("bc", given.get("bc"), m), _read_cones(given, n)
     linear = Problem(
         c,
-        A,
-        *_bounds("bc", given.get("bc"), A.shape[0]),
+        A if domains.A is None else sparse.vstack([A, domains.A], format="csr"),
+        np.append(lower, domains.lower),
+        np.append(upper, domains.upper),
         *_bounds("bx", given.get("bx"), n),
-        cones=_read_cones(given, n),
-        terms=_read_terms(given.get("scopt", {}), n, A.shape[0]),
+        cones=domains.cones,
+        terms=_read_terms(given.get("scopt", {}), n, m),
         sense=sense,
         c0=given.get("c0", 0.0),
     )
@@ -78,6 +84,22 @@ def _known_entries(name: str, entries: object, keys: Sequence[str]) -> dict[str,
     return {key: value for key, value in entries.items() if value is not None}
 
 
+def _read_matrix(name: str, values: Any, n: int) -> Matrix:
+    """Dense, sparse, or R's list of triplets."""
+    if isinstance(values, Mapping):
+        triplets = _known_entries(name, values, ("i", "j", "v", "nrow", "ncol"))
+        i = indices(f"{name} i", triplets.get("i", []))
+        m = int(indices(f"{name} nrow", triplets.get("nrow", i.max(initial=0)), 1)[0])
+        j = _zero_based(f"{name} j", indices(f"{name} j", triplets.get("j", []), i.size), n)
+        v = vector(f"{name} v", triplets.get("v", []), i.size)
+        values = sparse.coo_array((v, (_zero_based(f"{name} i", i, m), j)), shape=(m, n))
+    is_empty = not sparse.issparse(values) and not as_floats(name, values).size
+    coefficients = matrix(name, np.empty((0, n)) if is_empty else values)
+    if coefficients.shape[1] != n:
+        raise InputError(f"{name} has {coefficients.shape[1]} columns, but c has {n}")
+    return coefficients
+
+
 def _bounds(name: str, values: object, size: int) -> tuple[Floats, Floats]:
     if values is None:
         return np.full(size, -np.inf), np.full(size, np.inf)
@@ -96,17 +118,19 @@ def _zero_based(name: str, values: object, size: int) -> Ints:
     return numbers - 1
 
 
-def _read_cones(given: dict[str, Any], n: int) -> Iterator[ConeBlock]:
+def _read_cones(given: dict[str, Any], n: int) -> Domains:
     cones = given.get("cones", [])
+    if isinstance(cones, np.ndarray) and cones.ndim == 2:  # R's matrix, with a column per cone
+        cones = cones.T.tolist()
     if not isinstance(cones, Sequence) or not all(
         isinstance(cone, Sequence) and len(cone) in (2, 3) for cone in cones
     ):
         raise InputError("each of cones must be (type, indices) or (type, dim, conepar)")
     if "F" in given:
-        F = matrix("F", given["F"])
+        F = _read_matrix("F", given["F"], n)
         g = vector("g", given.get("g", 0.0), F.shape[0])
         sizes = indices("the dim of cones", [cone[1] for cone in cones]).tolist()
-        if sum(sizes) != g.size:
+        if sum(sizes) != g.size or min(sizes, default=0) < 0:
             raise InputError(f"the dims of cones add up to {sum(sizes)}, but F has {g.size} rows")
     else:
         if "g" in given or any(np.ndim(cone[1]) != 1 for cone in cones):
@@ -114,23 +138,7 @@ def _read_cones(given: dict[str, Any], n: int) -> Iterator[ConeBlock]:
         sizes = [len(cone[1]) for cone in cones]
         members = _zero_based("cones", [j for cone in cones for j in cone[1]], n)
         F, g = sparse.eye_array(n, format="csr")[members], np.zeros(members.size)
-    # Cones of one kind and size form a block, wherever they stand in the list.
-    firsts = np.cumsum([0, *sizes])
-    blocks: dict[tuple[Cone, int], list[int]] = {}
-    for number, cone in enumerate(cones):
-        kind = kind_named(Cone, "cone", str(cone[0]).upper().removeprefix("MSK_CT_"))
-        blocks.setdefault((kind, sizes[number]), []).append(number)
-    for (kind, size), numbers in blocks.items():
-        rows = (firsts[numbers, None] + np.arange(size)).ravel()
-        power = [_power(cones[number]) for number in numbers] if kind is Cone.PPOW else None
-        yield ConeBlock(kind, size, F[rows], g[rows], power)
-
-
-def _power(cone: Sequence[Any]) -> float:
-    weights = np.atleast_1d(as_floats("conepar", cone[2] if len(cone) == 3 else []))
-    if weights.shape != (2,) or not (weights > 0).all():
-        raise InputError("a PPOW cone needs two positive weights as its conepar")
-    return float(weights[0] / weights.sum())
+    return read_domains(cones, sizes, F, g)
 
 
 def _read_terms(scopt: object, n: int, m: int) -> Iterator[TermBlock]:
@@ -142,11 +150,16 @@ def _read_terms(scopt: object, n: int, m: int) -> Iterator[TermBlock]:
             isinstance(entry, Sequence) and len(entry) == len(layout) for entry in operators
         ):
             raise InputError(f"each of scopt {key} must be ({', '.join(layout)})")
-        by_kind = sorted(operators, key=lambda entry: str(entry[0]))
-        for kind, group in groupby(by_kind, key=lambda entry: str(entry[0])):
+        for kind, group in groupby(sorted(operators, key=_term_name), key=_term_name):
             _, *place, j, f, g, h = zip(*group, strict=True)
+            if kind == "ENT":  # which has no g or h, so R's users write NA
+                g, h = (1.0,) * len(j), (0.0,) * len(j)
             row = _zero_based("scopt oprc i", place[0], m) if place else None
             yield TermBlock(kind, _zero_based(f"scopt {key} j", j, n), f, g, h, row)
+
+
+def _term_name(operator: Sequence[Any]) -> str:
+    return str(operator[0]).upper().removeprefix("MSK_").removeprefix("OPR_")
 
 
 def _with_quadratic(problem: Problem, qobj: object) -> Problem:
@@ -158,7 +171,12 @@ def _with_quadratic(problem: Problem, qobj: object) -> Problem:
     if j.size != i.size or (i < j).any():
         raise InputError("qobj needs i, j and v of one length, in the lower triangle (i >= j)")
     lower = sparse.csr_array((problem.sign * v, (i, j)), shape=(n, n))
-    R = _square_root(lower + sparse.tril(lower, -1).T, problem.sense)
+    R = square_root(sparse.csr_array(lower + sparse.tril(lower, -1).T))
+    if R is None:
+        shape = "positive" if problem.sense == "min" else "negative"
+        raise InputError(
+            f"qobj has the wrong curvature: {problem.sense} needs a {shape} semidefinite Q"
+        )
     F = sparse.block_array([[None, sparse.csr_array([[1.0], [0.0]])], [R, None]])
 
     def widened(coefficients: Matrix) -> Matrix:
@@ -177,28 +195,3 @@ def _with_quadratic(problem: Problem, qobj: object) -> Problem:
         problem.sense,
         problem.c0,
     )
-
-
-def _square_root(Q: Matrix, sense: Sense) -> Matrix:
-    """R with `R'R = Q`, block by block so that a sparse Q stays sparse."""
-    from scipy.sparse.csgraph import connected_components
-
-    Q = sparse.csr_array(Q)
-    _, labels = connected_components(Q, directed=False)
-    diagonal, alone = Q.diagonal(), np.bincount(labels)[labels] == 1
-    scale = np.sqrt(np.abs(diagonal))
-    identity = sparse.eye_array(Q.shape[0], format="csr")
-    parts, convex = [sparse.diags_array(scale).tocsr()[alone & (scale > 0)]], diagonal.min() >= 0
-    scale[scale == 0] = 1.0
-    for label in np.unique(labels[~alone]):
-        members = np.flatnonzero(labels == label)
-        units = scale[members]
-        values, vectors = np.linalg.eigh(Q[members][:, members].toarray() / np.outer(units, units))
-        convex &= values[0] > -1e-9 * values[-1]
-        kept = values > 1e-14 * values[-1]
-        root = (vectors[:, kept] * np.sqrt(values[kept])).T * units
-        parts.append(sparse.csr_array(root) @ identity[members])
-    if not convex:
-        shape = "positive" if sense == "min" else "negative"
-        raise InputError(f"qobj has the wrong curvature: {sense} needs a {shape} semidefinite Q")
-    return sparse.vstack(parts, format="csr")

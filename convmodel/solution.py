@@ -50,37 +50,47 @@ class Solution:
     fallbacks: tuple[str, ...] = ()
     _duals: Duals | Callable[[], Duals] | None = field(default=None)
 
+    def __post_init__(self) -> None:
+        # The user may edit `x` and `duals`, so what is worked out later has its own copies.
+        self._point, self.x = self.x, self.x.copy()
+
     @cached_property
     def objective(self) -> float:
         """The value at `x`. Infeasible is inf and unbounded is -inf; the reverse for max."""
         if self.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return self.problem.sign * (np.inf if self.status is Status.INFEASIBLE else -np.inf)
-        return self.problem.objective(self.x)
+        return self.problem.objective(self._point)
 
     @cached_property
     def duals(self) -> Duals | None:
-        return self._duals() if callable(self._duals) else self._duals
+        duals = self._own_duals()
+        return None if duals is None else duals.copy()
+
+    def _own_duals(self) -> Duals | None:
+        duals = self._duals = self._duals() if callable(self._duals) else self._duals
+        return duals
 
     @cached_property
     def residuals(self) -> Residuals:
-        return measure(self.problem, self.x, self.duals)
+        return measure(self.problem, self._point, self._own_duals())
 
     def value(self, expression: Expression) -> Floats:
         """The value of a variable or expression of the model that was solved."""
-        return expression._model._evaluate(expression, self.x)
+        return expression._model._evaluate(expression, self._point)
 
     def dual(self, constraint: Constraint) -> Floats:
         """The duals of a constraint, in its shape."""
-        if self.duals is None:
+        duals = self._own_duals()
+        if duals is None:
             raise InputError(f"a solution with status '{self.status}' has no duals")
         if constraint.cone_block is not None:
-            return self.duals.cones[constraint.cone_block].reshape(constraint.shape)
-        rows = self.duals.rows[constraint.first_row :][: math.prod(constraint.shape)]
-        return rows.reshape(constraint.shape)
+            return duals.cones[constraint.cone_block].reshape(constraint.shape).copy()
+        rows = duals.rows[constraint.first_row :][: math.prod(constraint.shape)]
+        return rows.reshape(constraint.shape).copy()
 
     def __getstate__(self) -> dict[str, object]:
         # A backend's recipe for the duals may hold objects that cannot be pickled.
-        return {**vars(self), "_duals": self.duals}
+        return {**vars(self), "_duals": self._own_duals()}
 
     def __repr__(self) -> str:
         after = f" after {'; '.join(self.fallbacks)}" if self.fallbacks else ""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from threading import Lock
 from time import perf_counter
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from convmodel.arrays import Floats, vector
 from convmodel.backend import Session, Settings
+from convmodel.checking import Judge
 from convmodel.errors import BackendUnavailable, InputError, UnsupportedProblem
 from convmodel.model import Model
 from convmodel.problem import Problem
@@ -27,6 +29,7 @@ class _Attempt:
         self.name = name
         self._backend = load_backend(name)
         self._settings = settings
+        self._judge = Judge(self._backend.compile, settings)
         self._set_up(problem)
 
     def _set_up(self, problem: Problem) -> None:
@@ -59,9 +62,12 @@ class _Attempt:
             self._set_up(problem)
         began = perf_counter()
         try:
-            status, x, duals, solver_status, iterations = self._session.solve(problem, start)
+            outcome = self._session.solve(problem, start)
         except UnsupportedProblem as error:
             raise self._declined(error) from None
+        status, x, duals, solver_status, iterations, _ = (
+            outcome if outcome.checked else self._judge(problem, outcome).outcome
+        )
         elapsed = perf_counter() - began
         if x is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
             x, duals = np.full(problem.n_variables, np.nan), None
@@ -84,12 +90,13 @@ def _row_kinds(problem: Problem) -> Any:
 
 
 class CompiledProblem:
-    """A problem set up once, to be solved many times. Made by `compile`; for one thread."""
+    """A problem set up once, to be solved many times. Made by `compile`. Threads take turns."""
 
     def __init__(self, problem: Problem, backend: str, settings: Settings) -> None:
         self.problem = problem
         self._settings = settings
         self._auto = backend == "auto"
+        self._turn = Lock()  # sessions keep work space and warm starts
         self._attempts: list[_Attempt] = []
         self._untried: list[str] = []
         self._refusals: list[str] = []
@@ -99,6 +106,10 @@ class CompiledProblem:
                 raise UnsupportedProblem("no backend accepts this:\n" + "\n".join(self._refusals))
         else:
             self._attempts.append(_Attempt(backend, problem, settings))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        backend = "auto" if self._auto else self.backend
+        return CompiledProblem, (self.problem, backend, self._settings)
 
     @property
     def backend(self) -> str:
@@ -120,9 +131,10 @@ class CompiledProblem:
         """
         problem = self.problem.updated(c=c, A=A, row_lower=row_lower, row_upper=row_upper)
         point = None if start is None else vector("start", start, problem.n_variables)
-        if self._auto:
-            return self._solve_with_fallback(problem, point)
-        return self._attempts[0].solve(problem, point)
+        with self._turn:
+            if self._auto:
+                return self._solve_with_fallback(problem, point)
+            return self._attempts[0].solve(problem, point)
 
     def _add_attempt(self) -> bool:
         while self._untried:

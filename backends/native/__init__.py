@@ -1,16 +1,15 @@
 """The native backend: numba kernels for structures that it recognises in the IR."""
 
-from convmodel import Problem, Term
+from convmodel import Problem, UnsupportedProblem
 from convmodel.backend import Session, Settings
 
-from .centres import find_centre_layout
-from .composite import Composite, require
-from .likelihood_shrinkage import LikelihoodShrinkage
-from .shrinkage import SquaresShrinkage
-from .simplex_logs import SimplexLogs
-from .weighted_l1 import WeightedL1
+from . import shrinkage, simplex, sparse_fit
+from .composite import Reading
 
 __all__ = ["NativeBackend"]
+
+# Each `recognise` returns None for a problem of another kind, and declines a near miss.
+STRUCTURES = (simplex.recognise, sparse_fit.recognise, shrinkage.recognise)
 
 
 class NativeBackend:
@@ -20,12 +19,8 @@ class NativeBackend:
     def compile(self, problem: Problem, settings: Settings) -> Session:
         settings.require_known_options(())
         settings.refuse_time_limit()
-        if any(block.kind is Term.LOG for block in problem.terms):
-            return SimplexLogs(problem, settings)
-        composite = Composite(problem)
-        require(composite.norms, "it has no norm or absolute value")
-        first = composite.norms[0]
-        if all(block.tail_size == 1 for block in composite.norms) and first.F.lengths()[0] == 1:
-            return WeightedL1(composite, settings)
-        session = SquaresShrinkage if composite.squares else LikelihoodShrinkage
-        return session(composite, find_centre_layout(composite), settings)
+        reading = Reading(problem)
+        for recognise in STRUCTURES:
+            if (session := recognise(reading, settings)) is not None:
+                return session
+        raise UnsupportedProblem("it has none of the structures that native knows")

@@ -4,6 +4,7 @@ Both shrinkage to a centre and the weighted l1 structure start from this view.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,17 @@ class Loss:
     scale: Floats
     offset: Floats
     named: Ints
+
+
+class Reading:
+    """A problem, and the view of it that several structures share."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def composite(self) -> "Composite":
+        return Composite(self.problem)
 
 
 class Composite:

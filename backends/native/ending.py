@@ -8,13 +8,17 @@ from convmodel.backend import Duals, Outcome, Settings
 
 DEFAULT_TOL = 1e-9
 
-CONVERGED, OUT_OF_ITERATIONS, STALLED, INFEASIBLE = range(4)
+CONVERGED, OUT_OF_ITERATIONS, STALLED, INFEASIBLE, UNCONFIRMED, ON_THE_EDGE = range(6)
 
+# The last entry says whether a kernel has checked the verdict on the problem's own rows. Where it
+# has not, the general check decides.
 _ENDINGS = (
-    (Status.OPTIMAL, "optimality conditions hold"),
-    (Status.LIMIT, "out of iterations"),
-    (Status.INACCURATE, "no further progress"),
-    (Status.INFEASIBLE, "the dual is unbounded"),
+    (Status.OPTIMAL, "optimality conditions hold", True),
+    (Status.LIMIT, "out of iterations", False),
+    (Status.INACCURATE, "no further progress", False),
+    (Status.INFEASIBLE, "the dual is unbounded", True),
+    (Status.OPTIMAL, "converged", False),
+    (Status.INFEASIBLE, "the dual is unbounded", False),
 )
 
 
@@ -26,7 +30,7 @@ def outcome(
     duals: Callable[[], Duals],
     iterations: int,
 ) -> Outcome:
-    status, reason = _ENDINGS[ending]
+    status, reason, checked = _ENDINGS[ending]
     if settings.verbose:
         print(f"native, {structure}: {reason} after {iterations} iterations")
-    return Outcome(status, x, duals, f"{structure}: {reason}", iterations)
+    return Outcome(status, x, duals, f"{structure}: {reason}", iterations, checked)

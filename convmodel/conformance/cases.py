@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy import e, inf, log, nan, sqrt
@@ -26,11 +27,14 @@ class Case:
     bounds: ArrayLike = 0.0
     cones: ArrayLike = 0.0
     status: Status = Status.OPTIMAL
+    #: Whether a backend may end unsure, as long as it gives no wrong verdict.
+    is_hard: bool = False
 
 
 def cases() -> list[Case]:
     """Every case, as written and with its sense turned round."""
     written = [*_linear(), *_degenerate(), *_cones(), *_terms(), *_no_optimum(), *_estimators()]
+    written += _flawed()
     return [variant for case in written for variant in (case, _mirrored(case))]
 
 
@@ -52,6 +56,7 @@ def _mirrored(case: Case) -> Case:
         np.negative(case.bounds),
         np.negative(case.cones),
         case.status,
+        case.is_hard,
     )
 
 
@@ -162,6 +167,35 @@ def _no_optimum() -> Iterator[Case]:
     for status, problems in ((Status.INFEASIBLE, infeasible), (Status.UNBOUNDED, unbounded)):
         for name, problem in problems.items():
             yield Case(name, problem, status=status)
+
+
+def _flawed() -> Iterator[Case]:
+    """What real data have. Most duals are then known too poorly to compare."""
+    hard = partial(Case, rows=nan, bounds=nan, cones=nan, is_hard=True)
+    A = np.array([[1, 1, 1e-17], [1, 3, 0], [-2e-16, 0, 1], [1e-16, 2e-16, 0]])
+    problem = Problem([-2, -3, 3e-17], A, [-inf, -inf, 2e-16, -1e-16], [4, 6, 2e-16, -1e-16], 0)
+    yield hard("dust in every field", problem, [3, 1, 0], -9)
+    problem = Problem([1, 0], [[1, 1e-16], [1, 0]], [2, -inf], [inf, 1])
+    yield hard("dust that would make it feasible", problem, status=Status.INFEASIBLE)
+    for large in (1e10, 1e14):
+        problem = Problem([large, 2, 1], [[1, 1, 1]], 1, 1, 0)
+        yield hard(f"one cost of {large:g}", problem, [0, 0, 1], 1)
+    row, column = np.array([1e-5, 1e5]), np.array([1e5, 1e-5])
+    A = row[:, None] * np.array([[1.0, 1.0], [1.0, 3.0]]) * column
+    problem = Problem([-2, -3] * column, A, -inf, [4, 6] * row, 0)
+    yield hard("entries over 20 orders", problem, [3, 1] / column, -9)
+    problem = Problem(
+        [1, 1], [[1e-10, 0], [1e-10, 0], [0, 1e10]], [2e-10, -inf, 1e10], [inf, 1e-10, inf]
+    )
+    yield hard("a contradiction in small units", problem, status=Status.INFEASIBLE)
+    A = np.array([[1, 1], [1, 3], [0.1, 0.1], [3, 9], [1, 1]])
+    yield hard("repeated rows", Problem([-2, -3], A, A @ [3, 1], A @ [3, 1], 0), [3, 1], -9)
+
+    # The errors are orthogonal to a constant and to the trend.
+    model, trend, errors = Model(), np.arange(8.0), np.tile([1.0, -1, -1, 1], 2)
+    X = np.column_stack([np.ones(8), 2.0**26 + trend])
+    model.minimize(model.sum_squares(X @ model.variable(2) - trend - errors))
+    yield hard("nearly collinear columns", model.problem(), [-(2.0**26), 1, 8], 8)
 
 
 def _estimators() -> Iterator[Case]:

@@ -1,10 +1,11 @@
 """Finds the cones that only bound a norm or a sum of squares for the objective."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints, every, some
+from convmodel.arrays import Bools, Floats, Ints, Matrix, every, some
 from convmodel.cones import Cone
 from convmodel.lowering.program import ConeRows, Program
 from convmodel.sparse_rows import SparseRows
@@ -37,7 +38,12 @@ class Epigraphs:
         return (cost[self.index] * self.per_unit()).repeat(self.tail_size)
 
     def tails(self, x: Floats) -> Floats:
-        return (self.F.times(x) + self.g).reshape(self.index.size, -1)
+        tails: Floats = self._matrix @ x[: self._matrix.shape[1]] + self.g
+        return tails.reshape(self.index.size, -1)
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        return self.F.to_matrix(int(self.F.columns.max(initial=0)) + 1)
 
     def tight_values(self, x: Floats) -> Floats:
         """The least values that the cones allow the variables, at x."""

@@ -27,6 +27,12 @@ class ConeRows(NamedTuple):
     def of(block: ConeBlock) -> "ConeRows":
         return ConeRows(block.kind, block.size, SparseRows.of(block.F), block.g, block.power)
 
+    @staticmethod
+    def of_entries(kind: Cone, *entries: tuple[SparseRows, Floats]) -> "ConeRows":
+        """From the rows and constants of every cone's first entry, of its second, and so on."""
+        rows, constants = zip(*entries, strict=True)
+        return ConeRows(kind, len(rows), SparseRows.interleave(rows), np.array(constants).T.ravel())
+
     @property
     def n_cones(self) -> int:
         return self.g.size // self.size

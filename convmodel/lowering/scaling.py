@@ -14,6 +14,7 @@ from scipy import sparse
 
 from convmodel.arrays import Floats, sums
 from convmodel.cones import Cone
+from convmodel.dust import dust_entries, is_dust, may_be_dust
 from convmodel.lowering.program import ConeRows, Program
 from convmodel.residuals import Duals
 from convmodel.sparse_rows import SparseRows
@@ -21,16 +22,23 @@ from convmodel.sparse_rows import SparseRows
 _ORDINARY = 256.0
 _SHARE_OF_SMALL = 0.05
 _LONG_COLUMN = 8
-_COST_WEIGHT = 0.01  # costs may change from solve to solve
-_LOOSE_WEIGHT = 1e-4
-_REWEIGHTINGS = 5
+_SLIGHT = 1e-3  # the say of a cost, which may change, and of a side that may be loose
 
 
 def rescaled(program: Program, c: Floats) -> Program:
     """The program in better units; itself if its units are fine. `c` is the original cost."""
-    if _is_well_scaled(program):
+    if is_well_scaled(program):
         return program
     return in_units(program, *_fit_factors(program, program.cost(c)))
+
+
+def with_costs_up_to_one(program: Program, c: Floats) -> Program:
+    """A first solve then sees only the largest costs, and its answer shows the units for more."""
+    largest = float(np.abs(program.cost(c)).max())
+    if largest <= _ORDINARY:
+        return program
+    n_rows = program.A.count + sum(block.g.size for block in program.cones)
+    return in_units(program, np.ones(n_rows), np.ones(program.n_variables), 1 / largest)
 
 
 def in_units(program: Program, row_factors: Floats, column: Floats, cost_factor: float) -> Program:
@@ -64,7 +72,7 @@ def in_units(program: Program, row_factors: Floats, column: Floats, cost_factor:
     )
 
 
-def _is_well_scaled(program: Program) -> bool:
+def is_well_scaled(program: Program) -> bool:
     matrices = [program.A, *(block.F for block in program.cones)]
     sides = np.concatenate([program.row_lower, program.row_upper, program.lower, program.upper])
     arrays = [sides[np.isfinite(sides)], *(block.g for block in program.cones)]
@@ -99,39 +107,34 @@ def _fit_factors(program: Program, cost: Floats) -> tuple[Floats, Floats, float]
     of_row, of_column, of_cost = maps[: rows.count], maps[rows.count : -1], maps[[-1] * n]
     of_linear_row, g = of_row[: program.A.count], [block.g for block in program.cones]
 
-    # A side that zero satisfies may be loose; the others force the solution's size.
-    sides = [
+    sides: list[tuple[Any, Floats, Any]] = [
+        (of_row[program.A.count :], np.concatenate([np.empty(0), *g]), False),
+        # A side that zero satisfies may be loose; the others force the solution's size.
         (of_linear_row, program.row_lower, program.row_lower < 0),
         (of_linear_row, program.row_upper, program.row_upper > 0),
         (-of_column, program.lower, program.lower < 0),
         (-of_column, program.upper, program.upper > 0),
     ]
-    groups: list[tuple[Any, Floats, Any]] = [
-        (of_row[rows.owners()] + of_column[rows.columns], rows.values, False),
-        (of_row[program.A.count :], np.concatenate([np.empty(0), *g]), False),
-        *sides,
-        (of_column + of_cost, cost, False),
-    ]
-    values = np.concatenate([group[1] for group in groups])
-    used = np.isfinite(values) & (values != 0)
-    design = sparse.vstack([group[0] for group in groups], format="csr")[used]
-    loose = np.concatenate([np.broadcast_to(group[2], group[1].shape) for group in groups])[used]
-    base = np.where(np.arange(values.size) < values.size - n, 1.0, _COST_WEIGHT)[used]
-    logs, solution = np.log2(np.abs(values[used])), np.zeros(maps.shape[1])
-    weights = np.where(loose, _LOOSE_WEIGHT, base)
-    for _ in range(_REWEIGHTINGS):
-        weighted = design.T.multiply(weights).tocsr()
-        normal = weighted @ design + 1e-9 * sparse.eye_array(solution.size)
-        jacobi = sparse.diags_array(1 / normal.diagonal())
-        solution, _ = cg(normal, -(weighted @ logs), solution, rtol=1e-8, maxiter=500, M=jacobi)
-        # Numbers that cannot matter lose their say: tiny coefficients, and far-away sides. One
-        # that is left large gains it, or many rounding errors could outvote one true entry.
-        size = np.where(loose, -1, 1) * (logs + design @ solution)
-        weights = (
-            base
-            * (1 + (np.maximum(size, 0) * ~loose / 6) ** 4)
-            / (1 + (np.minimum(size, 0) / 3) ** 4)
-        )
+    is_real = ~may_be_dust(np.concatenate([side[1] for side in sides]))
+    weights = [np.where(loose, _SLIGHT, np.ones(values.size)) for _, values, loose in sides]
+    lower, upper = (np.concatenate([side, *g]) for side in (program.row_lower, program.row_upper))
+    weight: Floats = np.concatenate(
+        [
+            ~dust_entries(rows, lower, upper),
+            np.concatenate(weights) * is_real,
+            _SLIGHT * ~is_dust(cost),
+        ]
+    )
+    values = np.concatenate([rows.values, *(side[1] for side in sides), cost])
+    parts = [of_row[rows.owners()] + of_column[rows.columns], *(side[0] for side in sides)]
+    used = np.isfinite(values) & (weight > 0)
+    design = sparse.vstack([*parts, of_column + of_cost], format="csr")[used]
+    weighted = design.T.multiply(weight[used]).tocsr()
+    normal = weighted @ design + 1e-9 * sparse.eye_array(maps.shape[1])
+    target = -(weighted @ np.log2(np.abs(values[used])))
+    solution, _ = cg(
+        normal, target, rtol=1e-8, maxiter=500, M=sparse.diags_array(1 / normal.diagonal())
+    )
     factors = 2.0 ** (maps @ np.round(solution))
     return factors[: rows.count], factors[rows.count : -1], float(factors[-1])
 

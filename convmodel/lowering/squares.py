@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, Matrix
 from convmodel.lowering.epigraphs import Epigraphs, epigraphs_of
 from convmodel.lowering.program import Program
 from convmodel.residuals import Duals
@@ -19,6 +19,7 @@ from convmodel.sparse_rows import SparseRows
 # Rows up to this long go straight into F'F. Longer ones would fill it, so they are first named
 # by new variables.
 _SHORT_ROW = 12
+_DENSE_SHARE = 0.05  # above it, a dense product is the quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,10 @@ class QuadraticObjective:
         return np.concatenate([np.empty(0), *(b.row_weights(cost) for b in self.squares.values())])
 
     def hessian(self, weights: Floats) -> Any:
-        """The upper triangle of `P = 2 F' W F`, as CSC, with a pattern free of the weights."""
+        """The upper triangle of `P = 2 F' W F`, as CSC."""
         F = SparseRows.stack([block.F for block in self.squares.values()])
+        if F.lengths().max(initial=0) > _SHORT_ROW:
+            return _product_of_factors(F.scaled(np.sqrt(2 * weights)).to_matrix(self.n_variables))
         owners = F.owners()
         partners = F.take(owners)
         left = F.columns.repeat(partners.lengths())
@@ -75,11 +78,30 @@ def squares_to_objective(program: Program, cost: Floats) -> tuple[Program, Quadr
     squares: dict[int, Epigraphs] = {}
     for number, found in epigraphs_of(program).items():
         if found.second is not None and (cost[found.index] >= 0).all():
-            if found.F.lengths().max(initial=0) > _SHORT_ROW or found.g.size > cost.size:
+            is_long = found.F.lengths().max(initial=0) > _SHORT_ROW and not _is_factor(found)
+            if is_long or found.g.size > cost.size:
                 program, found = _name_tails(program, found)
             squares[number] = found
     kept = tuple(block for number, block in enumerate(program.cones) if number not in squares)
     return replace(program, cones=kept), QuadraticObjective(squares, program.n_variables)
+
+
+def _is_factor(block: Epigraphs) -> bool:
+    """Whether the rows look like a triangular factor, whose product is no fuller than they are."""
+    longest = int(block.F.lengths().max())
+    return not block.g.any() and longest**2 <= 2 * block.F.values.size
+
+
+def _product_of_factors(R: Matrix) -> Any:
+    """The upper triangle of `R'R`, without the entries in which the factor's fill cancels."""
+    if R.nnz > _DENSE_SHARE * R.shape[0] * R.shape[1]:
+        dense = R.toarray()
+        P = sparse.coo_array(dense.T @ dense)
+    else:
+        P = sparse.coo_array(R.T @ R)
+    sizes = np.sqrt(P.diagonal())
+    kept = (P.row <= P.col) & (np.abs(P.data) > 1e-14 * sizes[P.row] * sizes[P.col])
+    return sparse.csc_matrix((P.data[kept], (P.row[kept], P.col[kept])), shape=P.shape)
 
 
 def _name_tails(program: Program, block: Epigraphs) -> tuple[Program, Epigraphs]:

@@ -104,16 +104,18 @@ def _cones(block: TermBlock, t: Ints) -> Iterator[ConeRows]:
     u: Entry = (SparseRows.single(block.index, slope), zeros if block.kind is Term.ENT else block.h)
     match block.kind:
         case Term.LOG:
-            yield _triples(Cone.PEXP, u, one, bound)
+            yield ConeRows.of_entries(Cone.PEXP, u, one, bound)
         case Term.EXP:
-            yield _triples(Cone.PEXP, bound, one, u)
+            yield ConeRows.of_entries(Cone.PEXP, bound, one, u)
         case Term.ENT:
-            yield _triples(Cone.PEXP, one, u, minus_bound)
+            yield ConeRows.of_entries(Cone.PEXP, one, u, minus_bound)
         case Term.SOFTPLUS:
             s = t + t.size
             gap = (u[0].plus(minus_bound[0]), u[1])
-            yield _triples(Cone.PEXP, (SparseRows.single(s), zeros), one, gap)
-            yield _triples(Cone.PEXP, (SparseRows.single(s, -1.0), ones), one, minus_bound)
+            yield ConeRows.of_entries(Cone.PEXP, (SparseRows.single(s), zeros), one, gap)
+            yield ConeRows.of_entries(
+                Cone.PEXP, (SparseRows.single(s, -1.0), ones), one, minus_bound
+            )
         case Term.POW:
             g = block.g
             yield from _power_cones(g > 1, 1 / g, bound, one, u)
@@ -128,11 +130,6 @@ def _power_cones(chosen: Bools, power: Floats, *entries: Entry) -> Iterator[Cone
             first, second, third = ((rows.take(terms), g[terms]) for rows, g in entries)
             if kind is Cone.RQUAD:
                 halved = (second[0].scaled(np.array(0.5)), second[1] / 2)
-                yield _triples(kind, first, halved, third)
+                yield ConeRows.of_entries(kind, first, halved, third)
             else:
-                yield _triples(kind, first, second, third)._replace(power=power[terms])
-
-
-def _triples(kind: Cone, *entries: Entry) -> ConeRows:
-    rows, constants = zip(*entries, strict=True)
-    return ConeRows(kind, 3, SparseRows.interleave(rows), np.array(constants).T.ravel())
+                yield ConeRows.of_entries(kind, first, second, third)._replace(power=power[terms])

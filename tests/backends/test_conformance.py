@@ -36,6 +36,12 @@ def test_passes_the_suite_and_declines_only_what_it_lacks(backend):
     assert not wrong
 
 
+@backends("clarabel", "auto")
+def test_is_sure_of_every_hard_case(backend):
+    results = [conformance.check(case, backend) for case in conformance.cases() if case.is_hard]
+    assert {(result.verdict, result.detail) for result in results} == {("passed", "")}
+
+
 def test_the_suite_fails_a_wrong_answer():
     case = conformance.cases()[0]
     for field in ("x", "objective", "rows"):

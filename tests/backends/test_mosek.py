@@ -179,3 +179,20 @@ def test_without_a_licence_auto_works_and_asking_for_mosek_says_how_to_get_one()
     with pytest.raises(cm.BackendUnavailable, match=r"licence.*mosek\.com"):
         cm.solve(problem, "mosek")
     assert "1008" in session_of(problem).solve(problem, None).solver_status
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"MSK_IPAR_OPTIMIZER": "MSK_OPTIMIZER_FREE_SIMPLEX", "MSK_DPAR_BASIS_TOL_X": 1e-7},
+        {mosek.iparam.optimizer: mosek.optimizertype.free_simplex, mosek.dparam.basis_tol_x: 1e-7},
+        {"OPTIMIZER": mosek.optimizertype.free_simplex, "basis_tol_x": np.float64(1e-7)},
+    ],
+)
+def test_options_in_any_spelling_reach_the_task_and_a_basic_solution_is_read(options):
+    session = session_of(cm.Problem([1, 1], [[1, 2]], 2, lower=0), options=options)
+    assert session.task.getintparam(mosek.iparam.optimizer) == mosek.optimizertype.free_simplex
+    assert session.task.getdouparam(mosek.dparam.basis_tol_x) == pytest.approx(1e-7)
+    assert session.task.getintparam(mosek.iparam.num_threads) == 1
+    session.task.putxx(mosek.soltype.bas, [0.0, 1.0])
+    np.testing.assert_allclose(session.read(mosek.rescode.ok).x, [0, 1])

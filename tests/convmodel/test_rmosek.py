@@ -178,3 +178,41 @@ def test_qobj_is_half_a_quadratic_form_given_by_its_lower_triangle(sign, backend
 def test_a_bad_list_names_its_key(changes, message):
     with pytest.raises(cm.InputError, match=message):
         cm.Problem.from_rmosek({"sense": "min", "c": [1, 1], **changes})
+
+
+@pytest.mark.parametrize(
+    ("names", "point", "conepar", "least"),
+    [
+        (("QUAD", "MSK_CT_QUAD", "quadratic_cone", "MSK_DOMAIN_QUADRATIC_CONE"), [3, 4], None, 5),
+        (("RQUAD", "MSK_DOMAIN_RQUADRATIC_CONE"), [2, 4], None, 4),
+        (("PEXP", "PRIMAL_EXP_CONE"), [2, 4], None, 2 * np.e**2),
+        (("DEXP", "MSK_DOMAIN_DUAL_EXP_CONE"), [-6, -2], None, 2 * np.e**2),
+        (("PPOW", "MSK_DOMAIN_PRIMAL_POWER_CONE"), [1, 2], [1, 3], 16),
+        (("DPOW", "DUAL_POWER_CONE"), [0.75, 2], [1, 3], 4),
+        (("RPLUS", "MSK_DOMAIN_RPLUS"), [1, 2], None, 0),
+        (("ZERO", "RZERO", "MSK_CT_ZERO"), [0, 0], None, 0),
+        (("R", "MSK_DOMAIN_R"), [1, -1], None, -9),
+        (("RMINUS",), [0, -1], None, -9),
+        (("RMINUS", "ZERO"), [0, 1], None, inf),
+    ],
+)
+def test_every_domain_under_each_of_its_names(names, point, conepar, least):
+    """The least first entry that goes with the other two."""
+    F = {"i": [1], "j": [1], "v": [1.0], "nrow": 3}
+    entries = {"sense": "MSK_OBJECTIVE_SENSE_MINIMIZE", "c": [1], "bx": [[-9], [inf]], "F": F}
+    for name in names:
+        listed = {**entries, "g": [0, *point], "cones": [(name, 3, conepar)]}
+        solution = cm.solve(cm.Problem.from_rmosek(listed))
+        assert solution.objective == pytest.approx(least, rel=1e-6, abs=1e-8)
+
+
+def test_a_domain_that_the_ir_lacks_is_refused_by_name():
+    entries = {"sense": "min", "c": [1] * 3, "F": np.eye(3), "cones": [("SVEC_PSD_CONE", 3, None)]}
+    with pytest.raises(cm.InputError, match="'SVEC_PSD_CONE'; choose from QUAD"):
+        cm.Problem.from_rmosek(entries)
+
+
+@pytest.mark.parametrize("term", [("MSK_OPR_ENT", 1, 1, 0, 0), ("ent", 1, 1, None, np.nan)])
+def test_an_entropy_term_needs_no_g_or_h(term):
+    entries = {"sense": "min", "c": [0], "scopt": {"opro": [term]}}
+    assert solve(entries).objective == pytest.approx(-1 / np.e)

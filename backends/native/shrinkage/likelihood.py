@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convmodel.arrays import Floats, every
+from convmodel.arrays import Floats, every, freeze
 from convmodel.backend import Settings
 
-from .centres import CentreLayout
-from .composite import Composite, require
-from .ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
-from .shrinkage import ShrinkageSession
+from ..composite import Composite, require
+from ..ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
+from .layout import CentreLayout
+from .records import Rows, Units
+from .session import ShrinkageSession
+from .spectra import require_distinct, spectra_of
 
 _REMEMBERED = 8  # a caller that cycles through a few costs starts each where it last ended
 
@@ -35,7 +37,6 @@ class _Point(NamedTuple):
 
 class LikelihoodShrinkage(ShrinkageSession):
     def __init__(self, composite: Composite, layout: CentreLayout, settings: Settings) -> None:
-        super().__init__(composite, layout, settings)
         loss, (n, p) = composite.loss, layout.slopes.shape
         is_intercept = composite.is_primary & (layout.unit_of < 0)
         is_intercept[layout.centre] = False
@@ -60,9 +61,30 @@ class LikelihoodShrinkage(ShrinkageSession):
         slots = np.where(is_intercept[columns], p, layout.slot_of[columns])
         self._X[rows, slots] = loss.M.values[entries] * loss.scale[rows]
 
-        self._loss_columns = np.concatenate([loss.named, layout.slopes.ravel(), self._intercepts])
-        self._loss_cost: bytes | None = None
+        self._require_distinct_columns(n)
+        loss_columns = np.concatenate([loss.named, layout.slopes.ravel(), self._intercepts])
+        super().__init__(composite, layout, settings, loss_columns)
         self._endings: deque[_Point] = deque(maxlen=_REMEMBERED)
+
+    def _require_distinct_columns(self, n: int) -> None:
+        """Along a flatter direction, the test of the gradient would pass far from the optimum."""
+        count, width = self._X.shape
+        columns = (self._unit[:, None] * width + np.arange(width)).astype(np.int32)
+        unit_of, slot_of = np.divmod(np.arange(n * width), width)
+        entries = (
+            np.arange(count + 1) * width,
+            freeze(columns.ravel()),
+            freeze(self._X.ravel().copy()),
+        )
+        rows = Rows(*entries, np.zeros(count), np.ones(count), unit_of, slot_of)
+        require_distinct(spectra_of(rows, n, width).shares, 1e-17)
+
+    def read_loss(self, cost: Floats) -> None:
+        loss = self.composite.loss
+        weights = self.composite.row_weights(cost)
+        self._rows = (loss.kind, self._X, loss.offset, *weights, self._unit)
+        self._linear = self._per_unit(cost)
+        self._endings.clear()
 
     def _per_unit(self, values: Floats) -> Floats:
         n, p = self.layout.slopes.shape
@@ -83,13 +105,7 @@ class LikelihoodShrinkage(ShrinkageSession):
         rest, distances = float(np.vdot(linear, theta)), np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
         return _Point(theta, centre, distances, loss + rest, magnitude + abs(rest), *parts)
 
-    def _first_point(self, cost: Floats, start: Floats) -> _Point:
-        loss, loss_cost = self.composite.loss, cost.take(self._loss_columns).tobytes()
-        if loss_cost != self._loss_cost:
-            weights = self.composite.row_weights(cost)
-            self._rows = (loss.kind, self._X, loss.offset, *weights, self._unit)
-            self._linear, self._loss_cost = self._per_unit(cost), loss_cost
-            self._endings.clear()
+    def _first_point(self, start: Floats) -> _Point:
         theta, centre = self._per_unit(start), start[self.layout.centre]
         for known in self._endings:
             if every(known.centre == centre) and every(known.theta == theta):
@@ -99,12 +115,12 @@ class LikelihoodShrinkage(ShrinkageSession):
         require(np.isfinite(at.loss), "its terms overflow at zero")
         return at
 
-    def minimise(self, cost: Floats, weights: Floats, start: Floats, x: Floats) -> tuple[int, int]:
-        at, layout = self._first_point(cost, start), self.layout
+    def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
+        at, layout, weights = self._first_point(start), self.layout, self.search.w
         ending, iterations = OUT_OF_ITERATIONS, 0
         while ending == OUT_OF_ITERATIONS and iterations < self.max_iter:
             iterations += 1
-            theta, centre, model_gradient = self._newton_target(at, weights)
+            theta, centre, model_gradient = self._newton_target(at)
             target = self._expand(theta, centre)
             # The model's gradient meets the optimality conditions exactly; the true one must too.
             if (
@@ -137,24 +153,22 @@ class LikelihoodShrinkage(ShrinkageSession):
                 return trial
         return None
 
-    def _newton_target(self, at: _Point, weights: Floats) -> tuple[Floats, Floats, Floats | None]:
+    def _newton_target(self, at: _Point) -> tuple[Floats, Floats, Floats | None]:
         """The minimiser of the quadratic model, and the model's gradient there if it was found."""
-        from .dense_kernels import diagonalise
+        from ..dense_kernels import diagonalise
+        from .centre_kernels import find_centre, place_units
         from .likelihood_kernels import profile_intercepts
-        from .shrinkage_kernels import find_centre, place_units, workspace
 
         n, p = self.layout.slopes.shape
         G, q, U, d = np.empty((n, p, p)), np.empty((n, p)), np.empty((p, p, n)), np.empty((p, n))
         profile_intercepts(at.theta, at.gradient, at.H, G, q)
         diagonalise(G, U, d)
-        Uq, centre = np.einsum("kji,ik->ji", U, q, order="C") * (d > 0), at.centre.copy()
-        data = (U, d, Uq, weights, centre, at.distances.copy())
-        ending, _ = find_centre(*data, self.tol, 200, *workspace(n, p))
-        layout, x = self.layout, np.empty(self.composite.uses.size)
-        place_units(
-            *data, layout.slopes, layout.centre, self.composite.norm_index, layout.stretch, x
-        )
-        slopes = x.take(layout.slopes)
+        Uq, search = np.einsum("kji,ik->ji", U, q, order="C") * (d > 0), self.search
+        search.a[:], search.r[:] = at.centre, at.distances
+        ending, _ = find_centre(Units(U, d, Uq), search, self.tol, 200)
+        x = np.empty(self.composite.uses.size)
+        place_units(Units(U, d, Uq), search, self.places, x)
+        slopes, centre = x.take(self.layout.slopes), search.a.copy()
 
         curvature = at.H[:, p, p]
         pull = at.gradient[:, p] + np.vecdot(at.H[:, p, :p], slopes - at.theta[:, :p])

@@ -1,4 +1,4 @@
-"""A sum of logs on a simplex, with any further rows: the inner problem of empirical likelihood."""
+"""Reads the simplex and the other rows, and keeps the duals for a warm start."""
 
 from collections.abc import Collection
 
@@ -8,8 +8,8 @@ from convmodel import Problem, Term
 from convmodel.arrays import Floats, every, freeze, some, sums
 from convmodel.backend import Duals, Outcome, Settings
 
-from .composite import require
-from .ending import CONVERGED, DEFAULT_TOL, INFEASIBLE, STALLED, outcome
+from ..composite import require
+from ..ending import CONVERGED, DEFAULT_TOL, ON_THE_EDGE, STALLED, outcome
 
 _DENSE_ENOUGH = 20  # the kernel stores every entry of A
 
@@ -57,7 +57,7 @@ class SimplexLogs:
         require(False, "no row fixes the sum of the variables")
 
     def solve(self, problem: Problem, start: Floats | None) -> Outcome:
-        from .simplex_kernels import maximise_logs
+        from .kernels import maximise_logs
 
         if problem is not self._problem:
             self._read(problem)
@@ -66,7 +66,7 @@ class SimplexLogs:
         limits = float(settings.tol or DEFAULT_TOL / 10), int(settings.max_iter or 500)
         y, ending, iterations = np.zeros(lower.size), STALLED, 0
         if some(lower > upper):
-            ending = INFEASIBLE
+            ending = ON_THE_EDGE
         elif self._warm is not None and start is None:
             y = self._warm.copy()
             ending, iterations = maximise_logs(*data, y, x, *limits)

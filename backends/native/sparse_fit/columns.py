@@ -7,7 +7,7 @@ from scipy import sparse
 
 from convmodel.arrays import Bools, Floats, Ints, every
 
-from .composite import Loss
+from ..composite import Loss
 
 
 class Columns:

@@ -11,13 +11,13 @@ import numpy as np
 
 from convmodel.arrays import Floats, Ints
 
-from .active_set_kernels import signed_step
-from .dense_kernels import cholesky
-from .ending import CONVERGED, INFEASIBLE, OUT_OF_ITERATIONS, STALLED
-from .jit import allocating_kernel, helper
+from ..active_set_kernels import signed_step
+from ..dense_kernels import cholesky
+from ..ending import CONVERGED, INFEASIBLE, ON_THE_EDGE, OUT_OF_ITERATIONS, STALLED
+from ..jit import allocating_kernel, helper
 
-# Any feasible x has `u'x <= support(y)`. So u > 0 with no positive support proves infeasibility,
-# and a u_i this many times the support proves x_i to be within rounding of zero.
+# Any feasible x has `u'x <= support(y)`. So u > 0 with a negative support proves infeasibility,
+# and a u_i this many times the support shows x_i to be within rounding of zero.
 _EDGE = 1e11
 
 
@@ -51,6 +51,22 @@ def _weighted_gram(
             K[first, k], K[first + 1, k], K[first + 2, k], K[first + 3, k] = s0, s1, s2, s3
 
 
+@helper
+def _holds(A: Floats, lower: Floats, upper: Floats, y: Floats, x: Floats, tol: float) -> bool:
+    """Whether each row holds to the size of its own parts, and the gap is small."""
+    gap = 0.0
+    for j in range(y.size):
+        level = parts = 0.0
+        for i in range(x.size):
+            level += A[j, i] * x[i]
+            parts += abs(A[j, i] * x[i])
+        if max(lower[j] - level, level - upper[j]) > tol * parts:
+            return False
+        if y[j] != 0.0:
+            gap += abs(y[j]) * (abs((upper[j] if y[j] > 0.0 else lower[j]) - level) - 1e-15 * parts)
+    return gap <= tol
+
+
 @allocating_kernel
 def maximise_logs(
     A: Floats, lower: Floats, upper: Floats, f: Floats, simplex: int, y: Floats, x: Floats,
@@ -68,13 +84,14 @@ def maximise_logs(
         sizes[j] = total * math.sqrt(_row_product(A, j, A, j) / n) + 1e-300
 
     for iteration in range(max_iter + 1):
-        support = 0.0
+        support = support_parts = 0.0
         for i in range(n):
             u[i] = 0.0
         for j in range(m):
             dual = y[j]
             if dual != 0.0:
                 support += dual * (upper[j] if dual > 0.0 else lower[j])
+                support_parts += abs(dual) * (abs(upper[j] if dual > 0.0 else lower[j]) + sizes[j])
                 for i in range(n):
                     u[i] += dual * A[j, i]
         least, most = math.inf, 0.0
@@ -83,7 +100,7 @@ def maximise_logs(
         if not least > 0.0:
             return STALLED, iteration
         if most * total > _EDGE * support:
-            return INFEASIBLE, iteration
+            return (INFEASIBLE if support < -1e-10 * support_parts else ON_THE_EDGE), iteration
         # The best multiple of y has a support of one.
         for j in range(m):
             y[j] /= support
@@ -106,7 +123,7 @@ def maximise_logs(
                 worst = max(worst, abs(excess[j]) / sizes[j])
                 mean_excess += abs(excess[j]) / sizes[j]
                 violated += 1
-        if worst <= tol:
+        if worst <= tol and _holds(A, lower, upper, y, x, max(10.0 * tol, 1e-7)):
             return CONVERGED, iteration
         if iteration == max_iter:
             break

@@ -2,8 +2,8 @@
 
 from convmodel.arrays import Floats, Ints
 
-from .jit import kernel
-from .loss_kernels import loss_at
+from ..jit import kernel
+from ..loss_kernels import loss_at
 
 
 @kernel

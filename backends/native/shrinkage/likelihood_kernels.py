@@ -3,8 +3,8 @@ intercept."""
 
 from convmodel.arrays import Floats, Ints
 
-from .jit import kernel
-from .loss_kernels import loss_at
+from ..jit import kernel
+from ..loss_kernels import loss_at
 
 _RIDGE = 1e-11  # keeps Newton's step finite where a unit has no curvature
 

@@ -7,7 +7,7 @@ import numpy as np
 from convmodel.arrays import Floats, Ints, every, some
 from convmodel.sparse_rows import SparseRows
 
-from .composite import Composite, require
+from ..composite import Composite, require
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from convmodel.arrays import Floats, Ints, every, some
 from convmodel.backend import Outcome, Settings
 from convmodel.sparse_rows import SparseRows
 
+from ..composite import SQUARE, Composite, require
+from ..ending import CONVERGED, DEFAULT_TOL, OUT_OF_ITERATIONS, STALLED, outcome
 from .columns import Columns, as_arrays, gram
-from .composite import SQUARE, Composite, require
-from .ending import CONVERGED, DEFAULT_TOL, OUT_OF_ITERATIONS, STALLED, outcome
 
 _FIRST_SET = 100
 _LARGEST_FACTOR = 2500  # above this many nonzeros, coordinate descent works alone
@@ -76,7 +76,7 @@ class WeightedL1:
         return outcome("smooth loss plus l1", self._settings, ending, x, duals, iterations)
 
     def _rows_at(self, eta: Floats) -> _Rows:
-        from .l1_kernels import row_losses
+        from .kernels import row_losses
 
         slope, curvature = np.empty((2, eta.size))
         totals = row_losses(self._composite.loss.kind, eta, *self._row_weights, slope, curvature)
@@ -166,8 +166,8 @@ class WeightedL1:
     def _model_minimiser(
         self, at: _Rows, block: Any, diagonal: Floats, chosen: Ints, start: Floats
     ) -> Floats:
-        from .active_set_kernels import signed_step
-        from .l1_kernels import coordinate_descent
+        from ..active_set_kernels import signed_step
+        from .kernels import coordinate_descent
 
         weights, linear, beta, slope = (
             self._weights[chosen],

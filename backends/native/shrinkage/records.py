@@ -1,0 +1,71 @@
+"""The arrays that the shrinkage kernels take, for n units with p slopes each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from convmodel.arrays import Floats, Ints
+
+
+class Rows(NamedTuple):
+    """The loss's rows in CSR, and the unit and slot of each variable that they hold."""
+
+    pointers: Ints
+    columns: Ints
+    values: Floats
+    offset: Floats
+    weight: Floats
+    unit_of: Ints
+    slot_of: Ints
+
+
+class Units(NamedTuple):
+    """Each unit's loss `b'Gb / 2 - q'b`, with `G = U diag(d) U'`. Units run along the last axis."""
+
+    U: Floats
+    d: Floats
+    Uq: Floats
+
+
+class Places(NamedTuple):
+    """Where things stand in x. The bound on norm i is `per_distance[i] |b_i - a|`."""
+
+    slopes: Ints
+    centre: Ints
+    norms: Ints
+    per_distance: Floats
+
+
+class Squares(NamedTuple):
+    """Cone k bounds the squares of the next `sizes[k]` rows, times `rate[k]`, by `x[bounds[k]]`."""
+
+    sizes: Ints
+    bounds: Ints
+    rate: Floats
+
+
+class Search(NamedTuple):
+    """The weights w, the centre a, each unit's distance r from it, and work space."""
+
+    w: Floats
+    a: Floats
+    r: Floats
+    pull: Floats  # (p, n): minus each unit's gradient at the centre, in its own basis
+    curvature: Floats
+    along: Floats
+    sums: Floats  # (n,), like the next two
+    slopes: Floats
+    least: Floats
+    gradient: Floats  # (p,), like the next four
+    gradient_parts: Floats  # the sum of the sizes of the gradient's terms
+    steepest: Floats  # the diagonal of a bound on the Hessian
+    step: Floats
+    origin: Floats
+    H: Floats
+
+    @staticmethod
+    def empty(n: int, p: int) -> "Search":
+        first = np.empty(n), np.empty(p), np.empty(n)
+        return Search(
+            *first, *np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))
+        )  # type: ignore[call-arg]

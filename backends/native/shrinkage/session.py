@@ -1,0 +1,67 @@
+"""What the losses share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+
+from convmodel import Problem
+from convmodel.arrays import Floats, Ints, freeze
+from convmodel.backend import Outcome, Settings
+
+from ..composite import Composite, require
+from ..ending import CONVERGED, DEFAULT_TOL, outcome
+from .layout import CentreLayout
+from .records import Places, Search
+
+
+class ShrinkageSession(ABC):
+    """A subclass finds the slopes and the centre. `loss_columns` are the costs of its loss."""
+
+    updates: Collection[str] = ("c",)
+
+    def __init__(
+        self, composite: Composite, layout: CentreLayout, settings: Settings, loss_columns: Ints
+    ) -> None:
+        from .row_kernels import read_call
+
+        self.composite, self.layout, self.settings = composite, layout, settings
+        self.tol, self.max_iter = float(settings.tol or DEFAULT_TOL), int(settings.max_iter or 200)
+        per_distance = composite.norm_rate * layout.stretch
+        self.places = Places(layout.slopes, layout.centre, composite.norm_index, per_distance)
+        self.search = Search.empty(*layout.slopes.shape)
+        self._read_call, self._loss_columns = read_call, loss_columns
+        self._loss_cost, self._has_loss = np.zeros(loss_columns.size), False
+        self._last = freeze(np.zeros(composite.uses.size))
+
+    @abstractmethod
+    def read_loss(self, cost: Floats) -> None:
+        """Take in the costs of the loss, which are new."""
+
+    @abstractmethod
+    def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
+        """Fill x, with the weights in `search`. Returns the ending and the iterations."""
+
+    def solve(self, problem: Problem, start: Floats | None) -> Outcome:
+        first, layout = self._last if start is None else start, self.layout
+        fits, changed = self._read_call(
+            problem.c,
+            problem.sign,
+            first,
+            self.places,
+            self._loss_columns,
+            self._loss_cost,
+            self.search,
+        )
+        if changed or not self._has_loss:
+            self._has_loss = False  # until the new one is accepted
+            self.read_loss(problem.sign * problem.c)
+            self._has_loss = True
+        require(fits, "the centre has a cost, or a norm has a negative weight")
+        x = np.zeros(first.size)
+        ending, iterations = self.minimise(first, x)
+        if start is None and ending == CONVERGED:
+            self._last = freeze(x.copy())
+        duals = partial(self.composite.duals, problem, x, layout.slopes, layout.coefficient)
+        return outcome("shrinkage to a centre", self.settings, ending, x, duals, iterations)

@@ -1,0 +1,60 @@
+"""Each unit's rows, diagonalised, however nearly collinear its columns are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from convmodel.arrays import Floats, some
+
+from ..composite import require
+from .records import Rows, Units
+
+# An eigenvalue's share of what it would be if nothing cancelled. Below the first, a Gram matrix
+# has lost too many digits; below the second, so has the search for the centre; and below the
+# third, the columns are collinear but for rounding.
+_POORLY_KNOWN, _TOO_FLAT, _ROUNDING = 1e-8, 1e-11, 1e-26
+
+
+class Spectra(NamedTuple):
+    units: Units
+    shares: Floats
+
+
+def spectra_of(rows: Rows, n: int, p: int) -> Spectra:
+    """Declines if the columns are nearly collinear in all units at once."""
+    spectra = _diagonalised(rows, n, p)
+    if some(spectra.shares < _POORLY_KNOWN):
+        pooled = _diagonalised(rows._replace(unit_of=np.zeros_like(rows.unit_of)), 1, p).shares
+        require_distinct(pooled, _TOO_FLAT)
+    return spectra
+
+
+def require_distinct(shares: Floats, least: float) -> None:
+    require(not some((shares > 0) & (shares < least)), "its columns are nearly collinear")
+
+
+def _diagonalised(rows: Rows, n: int, p: int) -> Spectra:
+    identity = np.zeros((p, p, n))
+    identity[range(p), range(p)] = 1.0
+    spectra = _in_basis(rows, identity)
+    if not some(spectra.shares < _POORLY_KNOWN):
+        return spectra
+    # In the basis just found the small directions stand alone, so the rows give them in full.
+    basis = spectra.units.U
+    (turn, d, Uq), shares = _in_basis(rows, basis)
+    return Spectra(Units(np.einsum("jki,kmi->jmi", basis, turn, order="C"), d, Uq), shares)
+
+
+def _in_basis(rows: Rows, basis: Floats) -> Spectra:
+    from ..dense_kernels import diagonalise
+    from .row_kernels import add_squares
+
+    p, _, n = basis.shape
+    G, (q, sizes) = np.zeros((n, p, p)), np.zeros((2, n, p))
+    add_squares(rows, basis, G, q, sizes, np.empty(p))
+    U, d = np.empty((p, p, n)), np.empty((p, n))
+    diagonalise(G, U, d)
+    shares = d / (np.einsum("kji,ik->ji", U * U, sizes) + 1e-300)
+    is_real = shares > _ROUNDING
+    Uq = np.einsum("kji,ik->ji", U, q, order="C") * is_real
+    return Spectra(Units(U, d * is_real, Uq), shares * is_real)

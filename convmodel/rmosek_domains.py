@@ -1,0 +1,93 @@
+"""Rmosek's domains, as the IR's rows and cones.
+
+A linear domain becomes rows, and a dual cone the primal cone of a linear map of its entries.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from convmodel.arrays import Floats, Matrix, as_floats
+from convmodel.cones import ConeBlock
+from convmodel.errors import InputError
+
+_SIDES = {
+    "ZERO": (0.0, 0.0),
+    "RPLUS": (0.0, np.inf),
+    "RMINUS": (-np.inf, 0.0),
+    "R": (-np.inf, np.inf),
+}
+_CURVED = ("QUAD", "RQUAD", "PEXP", "DEXP", "PPOW", "DPOW")
+_LONG_NAMES = {
+    "RZERO": "ZERO",
+    "QUADRATIC_CONE": "QUAD",
+    "RQUADRATIC_CONE": "RQUAD",
+    "PRIMAL_EXP_CONE": "PEXP",
+    "DUAL_EXP_CONE": "DEXP",
+    "PRIMAL_POWER_CONE": "PPOW",
+    "DUAL_POWER_CONE": "DPOW",
+}
+_DUAL_OF = {"DEXP": "PEXP", "DPOW": "PPOW"}
+_DUAL_EXP_TO_PRIMAL = np.array([[np.e, 0, 0], [0, 0, -1], [0, -1, 0]])
+
+
+class Domains(NamedTuple):
+    """The rows `lower <= A x <= upper` of the linear domains, in order, and the cones."""
+
+    A: Matrix | None
+    lower: Floats
+    upper: Floats
+    cones: list[ConeBlock]
+
+
+def read_domains(
+    listed: Sequence[Sequence[Any]], sizes: list[int], F: Matrix, g: Floats
+) -> Domains:
+    """Each of `listed` is (type, ..., conepar), and takes its size in rows of `F x + g`."""
+    firsts, sides = np.cumsum([0, *sizes]), np.full((g.size, 2), np.nan)
+    names = {spelling: _short_name(spelling) for spelling in {str(cone[0]) for cone in listed}}
+    # Cones of one kind and size form a block, wherever they stand in the list.
+    blocks: dict[tuple[str, int], list[int]] = {}
+    for number, cone in enumerate(listed):
+        name = names[str(cone[0])]
+        if name in _SIDES:
+            sides[firsts[number] : firsts[number + 1]] = _SIDES[name]
+        else:
+            blocks.setdefault((name, sizes[number]), []).append(number)
+    cones = []
+    for (name, size), numbers in blocks.items():
+        rows = (firsts[numbers, None] + np.arange(size)).ravel()
+        power = np.array([_power(listed[k], name) for k in numbers]) if "POW" in name else None
+        block = ConeBlock(_DUAL_OF.get(name, name), size, F[rows], g[rows], power)
+        cones.append(_primal_of_dual(block) if name in _DUAL_OF else block)
+    linear = np.flatnonzero(~np.isnan(sides[:, 0]))
+    lower, upper = sides[linear].T - g[linear]
+    return Domains(F[linear] if linear.size else None, lower, upper, cones)
+
+
+def _short_name(spelling: str) -> str:
+    name = spelling.upper().removeprefix("MSK_").removeprefix("CT_").removeprefix("DOMAIN_")
+    name = _LONG_NAMES.get(name, name)
+    if name not in (*_SIDES, *_CURVED):
+        raise InputError(f"unknown cone {spelling!r}; choose from {', '.join([*_CURVED, *_SIDES])}")
+    return name
+
+
+def _power(cone: Sequence[Any], name: str) -> float:
+    weights = np.atleast_1d(as_floats("conepar", cone[2] if len(cone) == 3 else []))
+    if weights.shape != (2,) or not (weights > 0).all():
+        raise InputError(f"a {name} cone needs two positive weights as its conepar")
+    return float(weights[0] / weights.sum())
+
+
+def _primal_of_dual(block: ConeBlock) -> ConeBlock:
+    """The block that holds exactly when this one's entries lie in its dual cone."""
+    if block.power is None:
+        to_primal = sparse.kron(sparse.eye_array(block.count), _DUAL_EXP_TO_PRIMAL, format="csr")
+    else:
+        factors = np.ones((block.count, block.size))
+        factors[:, 0], factors[:, 1] = 1 / block.power, 1 / (1 - block.power)
+        to_primal = sparse.diags_array(factors.ravel())
+    return ConeBlock(block.kind, block.size, to_primal @ block.F, to_primal @ block.g, block.power)
