@@ -25,7 +25,6 @@ from convmodel.problems.latent_groups.models.whitening import (
 from convmodel.problems.latent_groups.search import cells
 from convmodel.problems.panel.segments import Segments
 
-
 ONE_GROUP = {
     **{errors: partial(linear, 150, 12, errors=errors, slopes=ONE) for errors in panels.ERRORS},
     "unbalanced": partial(with_holes, partial(linear, 150, 16, errors="all", slopes=ONE)),
