@@ -31,7 +31,8 @@ _READING: dict[str, dict[str, Any]] = {
     "c": {"metavar": "0.5|0.1,0.5,2"},
     "instruments": {"metavar": "TERMS"},
     "backend": {"metavar": "NAME"},
-    **{name: {"metavar": "COLUMN"} for name in ("exposure", "cluster")},
+    "cluster": {"metavar": "COLUMN", "action": "append"},
+    "exposure": {"metavar": "COLUMN"},
 }
 _BY_TYPE: dict[type, dict[str, Any]] = {
     bool: {"action": "store_true", "default": None},

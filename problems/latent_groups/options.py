@@ -10,7 +10,7 @@ import numpy as np
 from convmodel import InputError
 
 from ..checks import choice, positive_number, whole_number
-from ..panel.covariance import KINDS
+from ..panel.covariance import KERNEL_KINDS, KINDS
 
 DEFAULT_GROUPS = range(1, 6)
 DEFAULT_C = (0.01, 0.04, 0.15, 0.5, 2.0)
@@ -92,7 +92,7 @@ class Options:
     )
     vcov: str = field(default="cluster", metadata=_about("the standard errors", KINDS))
     cluster: Any = field(
-        default=None, metadata=_about("the column to cluster by; by default the unit")
+        default=None, metadata=_about("the column to cluster by, or several; by default the unit")
     )
     hac_lags: int | None = field(
         default=None,
@@ -151,7 +151,7 @@ class Options:
             ("weighting", gmm, "instruments"),
             ("exposure", self.family == "poisson", "family='poisson'"),
             ("cluster", self.vcov == "cluster", "vcov='cluster'"),
-            ("hac_lags", self.vcov == "hac", "vcov='hac'"),
+            ("hac_lags", self.vcov in KERNEL_KINDS, "vcov='hac' or 'driscoll-kraay'"),
             ("penalty", not self.robust, "criterion='published'"),
         ):
             if getattr(self, name) is not None and not applies:

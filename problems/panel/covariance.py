@@ -1,4 +1,4 @@
-"""Covariance of group slopes: iid, robust, clustered and HAC."""
+"""Covariance of group slopes: iid, robust, clustered, HAC and Driscoll-Kraay."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,12 +6,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from convmodel.arrays import Floats, Ints, every, index_type
+from convmodel.arrays import Floats, Ints, index_type
 
+from .clustering import (
+    calendar,
+    clusters_of_units,
+    fewest_clusters,
+    intersections,
+    is_nested,
+    ways_of,
+)
 from .data import Panel
 from .segments import Segments
 
-KINDS = ("cluster", "iid", "robust", "hac")
+KERNEL_KINDS = ("hac", "driscoll-kraay")
+KINDS = ("cluster", "iid", "robust", *KERNEL_KINDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +53,22 @@ def in_own_group(values: Floats, segments: Segments, groups: Ints) -> Any:
     return sparse.csr_array(parts, shape=(n_rows, (int(groups.max()) + 1) * p))
 
 
-def default_lags(panel: Panel) -> int:
-    """Newey and West's rule of thumb."""
-    return int(4 * (panel.segments.mean_length / 100) ** (2 / 9))
+def last_lag(panel: Panel, kind: str, lags: int | None) -> int:
+    """That of the Bartlett kernel; by default Newey and West's rule of thumb."""
+    if lags is not None:
+        return lags
+    periods = panel.segments.mean_length if kind == "hac" else calendar(panel)[0].size
+    return int(4 * (periods / 100) ** (2 / 9))
 
 
 def covariance(
-    panel: Panel, groups: Ints, parts: Linearisation, kind: str, lags: int | None
+    panel: Panel,
+    groups: Ints,
+    parts: Linearisation,
+    kind: str,
+    lags: int | None,
+    *,
+    period_effects: bool = False,
 ) -> tuple[Floats, Floats]:
     """The (K p, K p) covariance, and each group's degrees of freedom.
 
@@ -63,21 +81,37 @@ def covariance(
     free = n_rows - n_units - parts.absorbed if parts.absorbed is not None else n_rows
     freedom = np.where(free > 0, free, np.nan)
     factor = n_rows / freedom
-    if kind == "cluster":
-        count, nested = n_units, True
-        if panel.cluster is not None:
-            pairs = np.unique(panel.cluster.astype(np.int64) * K + groups.repeat(segments.lengths))
-            count = np.bincount(pairs % K, minlength=K)
-            nested = every(panel.cluster == panel.cluster[segments.starts].repeat(segments.lengths))
+    if kind in ("cluster", "driscoll-kraay"):
+        ways = ways_of(panel, kind)
+        count = fewest_clusters(ways, groups.repeat(segments.lengths), K) if ways else n_units
         factor = count / np.where(count > 1, count - 1, np.nan)
         if small_sample:
-            # Unit effects that lie within clusters cost no degree of freedom, but for a constant.
-            factor *= (n_rows - 1) / (freedom + (n_units - 1 if nested else 0))
+            nested = _nested_effects(panel, groups, period_effects) if kind == "cluster" else 0
+            factor *= (n_rows - 1) / (freedom + nested)
         freedom = count - 1.0
 
     uncorrected = score_covariance(panel, groups, parts, kind, lags)
     root = np.sqrt(factor).repeat(len(uncorrected) // K)
     return uncorrected * np.outer(root, root), freedom if small_sample else np.full(K, np.inf)
+
+
+def _nested_effects(panel: Panel, groups: Ints, period_effects: bool) -> Floats:
+    """Each group's fixed effects that lie within clusters. They cost no degree of freedom, but
+    for a constant. Those that groups share are split by rows."""
+    segments, n_units = panel.segments, np.bincount(groups)
+    shared = [each.codes for each in panel.absorbed if each.trend is None]
+    shared += [panel.period] * period_effects
+    if not (panel.clusters or shared):
+        return n_units.astype(np.float64) - 1
+    ways = ways_of(panel, "cluster") or [segments.owners()]
+
+    def lies_within(levels: Ints) -> bool:
+        return any(is_nested(levels, clusters) for clusters in ways)
+
+    levels = sum(np.count_nonzero(np.bincount(each)) - 1 for each in shared if lies_within(each))
+    shares = np.bincount(groups, segments.lengths) / segments.n_rows
+    nested: Floats = levels * shares + (n_units - 1) * lies_within(segments.owners())
+    return nested
 
 
 def score_covariance(
@@ -89,23 +123,69 @@ def score_covariance(
         row_groups = groups.repeat(panel.segments.lengths)
         pooled = np.bincount(row_groups, errors**2) / np.bincount(row_groups)
         errors = np.sqrt(pooled[row_groups] if parts.variance is None else parts.variance)
-    scores = _summing(panel, errors, by_cluster=kind == "cluster") @ parts.regressors
+    ways = ways_of(panel, kind) if kind in ("cluster", "driscoll-kraay") else []
+    if len(ways) > 1:
+        return _multiway(parts, ways)
+    if ways:
+        scores = _cluster_scores(parts, ways[0])
+    else:
+        scores = _summing(panel, errors, by_unit=kind == "cluster") @ parts.regressors
     middle = _dense(scores.T @ scores)
     if kind == "hac":
-        middle += _autocovariances(panel, scores, default_lags(panel) if lags is None else lags)
+        middle += _autocovariances(panel, scores, last_lag(panel, kind, lags))
+    elif kind == "driscoll-kraay":
+        middle += _between_periods(calendar(panel)[0], _dense(scores), last_lag(panel, kind, lags))
     return _dense(parts.bread.T @ middle @ parts.bread)
 
 
-def _summing(panel: Panel, errors: Floats, *, by_cluster: bool) -> Any:
-    """The matrix that weights each row by its error, and adds up the rows of a cluster."""
-    if not by_cluster:
+def between_units(
+    panel: Panel, groups: Ints, parts: Linearisation, kind: str, lags: int | None
+) -> Floats:
+    """The covariance that `kind` finds beyond that of clusters of whole units, where it is more."""
+    clusters, segments = clusters_of_units(panel), panel.segments
+    codes = segments.owners() if clusters is None else clusters.repeat(segments.lengths)
+    within = _multiway(parts, [codes])
+    sizes = np.sqrt(within.diagonal())
+    units = np.outer(*[np.where(sizes > 0, sizes, 1.0)] * 2)
+    excess = score_covariance(panel, groups, parts, kind, lags) - within
+    values, vectors = np.linalg.eigh(excess / units)
+    return _dense((vectors * np.maximum(values, 0)) @ vectors.T * units)
+
+
+def _multiway(parts: Linearisation, ways: list[Ints]) -> Floats:
+    """The sum can leave a variance that is not positive, which then is the largest of one way."""
+    terms = []
+    for sign, codes in intersections(ways):
+        scores = _cluster_scores(parts, codes)
+        terms.append(sign * _dense(parts.bread.T @ _dense(scores.T @ scores) @ parts.bread))
+    total: Floats = np.sum(terms, axis=0)
+    one_way = np.max([term.diagonal() for term in terms[: len(ways)]], axis=0)
+    np.fill_diagonal(total, np.where(total.diagonal() > 0, total.diagonal(), one_way))
+    return total
+
+
+def _cluster_scores(parts: Linearisation, codes: Ints) -> Any:
+    rows = np.arange(codes.size + 1, dtype=np.int32)
+    return sparse.csc_array((parts.residuals, codes, rows)).tocsr() @ parts.regressors
+
+
+def _summing(panel: Panel, errors: Floats, *, by_unit: bool) -> Any:
+    """The matrix that weights each row by its error, and perhaps adds up the rows of a unit."""
+    if not by_unit:
         return sparse.diags_array(errors)
     rows = np.arange(errors.size + 1, dtype=np.int32)
-    if panel.cluster is not None:
-        return sparse.csc_array((errors, panel.cluster, rows)).tocsr()
     return sparse.csr_array(
         (errors, rows[:-1], rows[np.append(panel.segments.starts, errors.size)])
     )
+
+
+def _between_periods(steps: Ints, scores: Floats, lags: int) -> Floats:
+    """The Bartlett-weighted products of the periods' scores, up to `lags` steps apart."""
+    total = np.zeros((scores.shape[1],) * 2)
+    for apart in range(1, min(lags + 1, steps.size)):
+        weights = np.maximum(1 - (steps[apart:] - steps[:-apart]) / (lags + 1), 0)
+        total += scores[apart:].T * weights @ scores[:-apart]
+    return total + total.T
 
 
 def _autocovariances(panel: Panel, scores: Any, lags: int) -> Floats:

@@ -84,11 +84,6 @@ class Panel:
         outcome: Floats = self.columns[-1]
         return outcome
 
-    @property
-    def cluster(self) -> Ints | None:
-        """The codes of the first way of clustering."""
-        return self.clusters[0].codes if self.clusters else None
-
     def describe(self, row: int) -> str:
         unit = f"{self.unit_name} {self.units[self.segments.owners()[row]]}"
         return f"{unit}, {self.periods.name} {self.periods.labels[self.period[row]]}"

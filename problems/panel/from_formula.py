@@ -66,7 +66,9 @@ def read_formula(
     def named(name: Any, role: str) -> Any:
         return None if name is None else frame.column(name, role)
 
-    clusters = cluster if isinstance(cluster, list) else [] if cluster is None else [cluster]
+    clusters = [] if cluster is None else [cluster]
+    if isinstance(cluster, list) or (isinstance(cluster, tuple) and cluster not in frame.names):
+        clusters = list(cluster)
     if isinstance(known_groups, str | int):
         known_groups = named(known_groups, "known_groups").set_axis(frame.index)
     variables = Variables(

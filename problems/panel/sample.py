@@ -8,6 +8,8 @@ from convmodel import InputError
 from convmodel.arrays import Floats
 
 from ..checks import warn
+from .clustering import MAX_WAYS, calendar
+from .covariance import KERNEL_KINDS
 from .data import MAX_COLUMNS, Panel
 
 _ROUNDING = 2e-13  # of a value's size; as in `Segments.demean`
@@ -17,11 +19,13 @@ def check_sample(panel: Panel, *, jackknife: bool, vcov: str) -> None:
     """Refuse a panel that the chosen inference cannot use, and voice doubts about its calendar."""
     if not 0 < len(panel.names) <= MAX_COLUMNS:
         raise InputError(f"the limit is 1 to {MAX_COLUMNS} regressors, got {len(panel.names)}")
-    if len(panel.clusters) > 1:
-        raise InputError("cluster takes one column; errors clustered two ways are not available")
+    if len(panel.clusters) > MAX_WAYS:
+        raise InputError(f"cluster takes at most {MAX_WAYS} columns, got {len(panel.clusters)}")
+    if vcov == "driscoll-kraay":
+        calendar(panel)
     if jackknife:
         panel.periods.require_steps("the jackknife")
-    user = "GMM" if panel.Z is not None else "vcov='hac'" if vcov == "hac" else None
+    user = "GMM" if panel.Z is not None else f"vcov={vcov!r}" if vcov in KERNEL_KINDS else None
     if user and (doubt := panel.periods.doubt(panel.segments.owners(), panel.period, user)):
         warn(doubt)
 

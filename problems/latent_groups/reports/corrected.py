@@ -14,6 +14,8 @@ from scipy import special
 
 from convmodel.arrays import Floats, Ints
 
+from ...panel.clustering import clusters_of_units, crosses_units
+from ...panel.covariance import between_units
 from ...panel.segments import group_totals
 from ...reporting import Summary
 from ..models.base import PanelModel
@@ -172,11 +174,16 @@ def _as_in_fit(members: Floats, groups: Ints) -> Ints:
 def _sandwich(
     model: PanelModel, fit: Fit, influence: Floats, members: Floats
 ) -> tuple[Floats, Floats]:
-    """Clustered by unit, or by the fit's clusters if those hold whole units."""
-    cluster, segments = model.panel.cluster, model.segments
+    """Clustered by unit, or by the fit's clusters if those hold whole units. Any other dependence
+    that the fit's errors allow for is added as they measure it."""
+    panel, options = model.panel, model.options
     pieces = np.minimum(independent_pieces(model, fit.groups), members @ model.varies)
-    if cluster is not None and (cluster == cluster[segments.starts].repeat(segments.lengths)).all():
-        influence = group_totals(influence, cluster[segments.starts])
+    if (clusters := clusters_of_units(panel)) is not None:
+        influence = group_totals(influence, clusters)
+    matrix = influence.T @ influence
+    if crosses_units(panel, options.vcov):
+        parts = model.linearise(fit.groups, fit.coef)
+        matrix += between_units(panel, fit.groups, parts, options.vcov, options.hac_lags)
     freedom = np.where(fit.identified & (pieces > 1.5), pieces - 1, np.nan).ravel()
     factors = np.sqrt(1 + 1 / freedom)
-    return influence.T @ influence * np.outer(factors, factors), freedom
+    return matrix * np.outer(factors, factors), freedom

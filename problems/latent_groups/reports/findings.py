@@ -8,7 +8,7 @@ import pandas as pd
 
 from convmodel.arrays import Floats
 
-from ...panel.covariance import default_lags
+from ...panel.covariance import KERNEL_KINDS, last_lag
 from ..search.cells import Fit
 from ..search.selection import Search
 from .cautions import doubts_about_groups, fit_warnings, spoilt_intervals
@@ -126,9 +126,9 @@ class Findings:
         errors = options.vcov
         if errors == "cluster":
             errors = f"clustered by {self._cluster_name or panel.unit_name}"
-        elif errors == "hac":
-            lags = default_lags(panel) if options.hac_lags is None else options.hac_lags
-            errors = f"HAC with {lags} lags"
+        elif errors in KERNEL_KINDS:
+            name, lags = errors.title(), last_lag(panel, errors, options.hac_lags)
+            errors = f"{'HAC' if errors == 'hac' else name} with {lags} lag{'s' * (lags != 1)}"
         lengths = model.segments.lengths
         return Sample(
             title=model.title,

@@ -12,6 +12,7 @@ from convmodel.arrays import Bools, Floats, Ints
 
 from ...inference import ChiSquareTest, chi_square_test, wald_columns
 from ...linear_algebra import pseudo_inverse
+from ...panel.clustering import fewest_clusters, ways_of
 from ...panel.covariance import covariance
 from ...panel.segments import group_totals
 from ..models.base import PanelModel
@@ -86,14 +87,11 @@ def identifying_units(model: PanelModel, groups: Ints) -> Ints:
 
 def independent_pieces(model: PanelModel, groups: Ints) -> Ints:
     """Those units, or the clusters that they lie in if those are fewer."""
-    units, cluster = identifying_units(model, groups), model.panel.cluster
-    if cluster is None:
+    units, ways = identifying_units(model, groups), ways_of(model.panel, model.options.vcov)
+    if not ways:
         return units
-    K, spread = len(units), model.segments.lengths
-    pairs = cluster.astype(np.int64) * K + groups.repeat(spread)
-    counts = [
-        np.bincount(np.unique(pairs[v.repeat(spread)]) % K, minlength=K) for v in model.varies.T
-    ]
+    row_groups, moves = (each.repeat(model.segments.lengths, 0) for each in (groups, model.varies))
+    counts = [fewest_clusters([w[m] for w in ways], row_groups[m], len(units)) for m in moves.T]
     fewer: Ints = np.minimum(units, np.column_stack(counts))
     return fewer
 
@@ -108,7 +106,14 @@ def post_lasso_slopes(model: PanelModel, fit: Fit) -> Slopes:
     """In the user's units."""
     options, pieces = model.options, independent_pieces(model, fit.groups)
     parts = model.linearise(fit.groups, fit.coef)
-    matrix, by_row = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
+    matrix, by_row = covariance(
+        model.panel,
+        fit.groups,
+        parts,
+        options.vcov,
+        options.hac_lags,
+        period_effects=bool(options.time_effects),
+    )
     freedom = by_row.repeat(model.n_slopes)
     if len(fit.coef) > 1 and options.vcov == "cluster" and options.cluster is None:
         freedom = np.where(np.isinf(freedom), freedom, np.minimum(freedom, pieces.ravel() - 1))
