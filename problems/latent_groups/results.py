@@ -89,6 +89,15 @@ class ClassoResult:
     def se(self) -> pd.DataFrame:
         return self._findings.slopes.se
 
+    @property
+    def common_coef(self) -> "pd.Series[float]":
+        """The slopes that all units share."""
+        return self._findings.slopes.common_coef
+
+    @property
+    def common_se(self) -> "pd.Series[float]":
+        return self._findings.slopes.common_se
+
     @cached_property
     def penalized_coef(self) -> pd.DataFrame:
         """The centres at which the penalised iteration ended."""

@@ -140,4 +140,6 @@ class Findings:
             dropped_rows=panel.dropped_rows,
             dropped_units=panel.dropped_units,
             notes=model.notes,
+            absorbed=[str(effect.name) for effect in panel.absorbed],
+            weights=None if panel.weights is None else "weights",
         )

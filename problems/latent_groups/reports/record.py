@@ -14,7 +14,8 @@ from .slopes import Slopes
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """What was estimated, and on what. `errors` names the standard errors."""
+    """What was estimated, and on what. `errors` names the standard errors, `absorbed` the fixed
+    effects beyond those of units and periods, and `weights` the weights, if there are any."""
 
     title: str
     outcome: Any
@@ -25,6 +26,8 @@ class Sample:
     dropped_rows: dict[str, int]
     dropped_units: dict[str, list[Any]]
     notes: tuple[str, ...]
+    absorbed: list[str]
+    weights: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,10 @@ class FitRecord:
     `criterion` has a row for each K that the choice weighed, with its `score`, or with its best `c`
     and `ic`. `spoilt` is the warning about the usual intervals, if there is one, and `doubts` are
     those about the number of groups.
+
+    With known groups, `group_labels` holds the user's label of each; nothing was then classified,
+    and `fit.c` is NaN. With `time_effects="group"`, `group_paths` has a row per period and a column
+    per group, and there may be no group slopes at all. Common slopes are in `slopes`.
     """
 
     options: Options
@@ -54,3 +61,5 @@ class FitRecord:
     warnings: list[str]
     spoilt: str | None
     doubts: list[str]
+    group_labels: "pd.Series[Any] | None" = None
+    group_paths: pd.DataFrame | None = None

@@ -1,6 +1,6 @@
 """Group slopes with their covariance, and what follows from those alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,32 +18,54 @@ from ...panel.segments import group_totals
 from ..models.base import PanelModel
 from ..search.cells import Fit
 
+#: Stands in the group's place for a slope that all units share.
+COMMON = "common"
+
+
+def common_slopes(values: Any = (), names: Any = ()) -> "pd.Series[float]":
+    return pd.Series(values, pd.Index(names, name="term"), float, COMMON)
+
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """`coef` has a row per group. `covariance` and `freedom` run over its entries, row by row."""
+    """`coef` has a row per group, and `common_coef` holds the slopes that all units share.
+
+    `estimates`, `terms`, `covariance` and `freedom` run over `coef` row by row, then over those.
+    """
 
     coef: pd.DataFrame
     covariance: Floats
     freedom: Floats
+    common_coef: "pd.Series[float]" = field(default_factory=common_slopes, kw_only=True)
+
+    @cached_property
+    def estimates(self) -> Floats:
+        return np.append(self.coef.to_numpy(), self.common_coef.to_numpy())
+
+    @cached_property
+    def errors(self) -> Floats:
+        errors: Floats = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        return errors
 
     @cached_property
     def se(self) -> pd.DataFrame:
-        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0)).reshape(self.coef.shape)
+        errors = self.errors[: self.coef.size].reshape(self.coef.shape)
         return pd.DataFrame(errors, self.coef.index, self.coef.columns)
 
     @cached_property
+    def common_se(self) -> "pd.Series[float]":
+        return common_slopes(self.errors[self.coef.size :], self.common_coef.index)
+
+    @cached_property
     def terms(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_product(
-            [self.coef.index, self.coef.columns], names=["group", "term"]
-        )
+        pairs = [(group, term) for group in self.coef.index for term in self.coef.columns]
+        pairs += [(COMMON, term) for term in self.common_coef.index]
+        return pd.MultiIndex.from_tuples(pairs, names=["group", "term"])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per group and regressor, with the estimate, its test and its interval."""
-        estimate, se = self.coef.to_numpy().ravel(), self.se.to_numpy().ravel()
-        return pd.DataFrame(
-            wald_columns(estimate, se, self.freedom, level), self.terms
-        ).reset_index()
+        columns = wald_columns(self.estimates, self.errors, self.freedom, level)
+        return pd.DataFrame(columns, self.terms).reset_index()
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         return self.tidy(level).set_index(["group", "term"])[["conf_low", "conf_high"]]
