@@ -1,7 +1,7 @@
 """To and from the list that Rmosek takes, with its keys and 1-based indices."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from convmodel.cones import Cone, ConeBlock
 from convmodel.errors import InputError
 from convmodel.problem import Problem, Sense
 from convmodel.rmosek_domains import Domains, read_domains
+from convmodel.sparse_rows import SparseRows
 from convmodel.square_root import square_root
 from convmodel.terms import TermBlock
 
@@ -133,11 +134,11 @@ def _read_cones(given: dict[str, Any], n: int) -> Domains:
         if sum(sizes) != g.size or min(sizes, default=0) < 0:
             raise InputError(f"the dims of cones add up to {sum(sizes)}, but F has {g.size} rows")
     else:
-        if "g" in given or any(np.ndim(cone[1]) != 1 for cone in cones):
+        if "g" in given or not all(isinstance(cone[1], Sized) for cone in cones):
             raise InputError("cones need lists of variable indices, or else F with dims")
         sizes = [len(cone[1]) for cone in cones]
-        members = _zero_based("cones", [j for cone in cones for j in cone[1]], n)
-        F, g = sparse.eye_array(n, format="csr")[members], np.zeros(members.size)
+        members = _zero_based("cones", list(chain.from_iterable(cone[1] for cone in cones)), n)
+        F, g = SparseRows.single(members).to_matrix(n), np.zeros(members.size)
     return read_domains(cones, sizes, F, g)
 
 

@@ -60,7 +60,8 @@ def read_domains(
     for (name, size), numbers in blocks.items():
         rows = (firsts[numbers, None] + np.arange(size)).ravel()
         power = np.array([_power(listed[k], name) for k in numbers]) if "POW" in name else None
-        block = ConeBlock(_DUAL_OF.get(name, name), size, F[rows], g[rows], power)
+        own = F if rows.size == g.size else F[rows]
+        block = ConeBlock(_DUAL_OF.get(name, name), size, own, g[rows], power)
         cones.append(_primal_of_dual(block) if name in _DUAL_OF else block)
     linear = np.flatnonzero(~np.isnan(sides[:, 0]))
     lower, upper = sides[linear].T - g[linear]

@@ -1,10 +1,8 @@
 """Newton's step for variables that must keep their signs."""
 
-import math
-
 from convmodel.arrays import Floats, Ints
 
-from .dense_kernels import cholesky_solve
+from .dense_kernels import cholesky_solve, drop_from_factor
 from .jit import kernel
 
 
@@ -37,15 +35,5 @@ def signed_step(
         if blocking < 0:
             return
         step[members[blocking]] = -value[members[blocking]]
-        # Drop the row, and rotate the columns until the factor is triangular again.
+        drop_from_factor(L, members, size, blocking)
         size -= 1
-        for i in range(blocking, size):
-            members[i] = members[i + 1]
-            for k in range(i + 2):
-                L[i, k] = L[i + 1, k]
-        for k in range(blocking, size):
-            radius = math.sqrt(L[k, k] * L[k, k] + L[k, k + 1] * L[k, k + 1])
-            cos, sin = L[k, k] / radius, L[k, k + 1] / radius
-            for i in range(k, size):
-                left, right = L[i, k], L[i, k + 1]
-                L[i, k], L[i, k + 1] = cos * left + sin * right, cos * right - sin * left

@@ -1,4 +1,4 @@
-"""Reads a problem as a smooth loss plus weighted norms, with no other constraint.
+"""Reads a problem as a smooth loss plus weighted norms, with no constraint but bounds.
 
 Both shrinkage to a centre and the weighted l1 structure start from this view.
 """
@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from convmodel import Problem, Term, UnsupportedProblem
-from convmodel.arrays import Bools, Floats, Ints, every, freeze, some
+from convmodel.arrays import Bools, Floats, Ints, every, freeze, frozen_csr, some
 from convmodel.backend import Duals
 from convmodel.lowering import Program
 from convmodel.lowering.epigraphs import Epigraphs, column_uses, find_epigraphs
@@ -23,6 +23,17 @@ _LOSS_OF_TERM = {Term.EXP: EXP, Term.SOFTPLUS: SOFTPLUS}
 def require(condition: object, otherwise: str) -> None:
     if not condition:
         raise UnsupportedProblem(otherwise)
+
+
+def without_stored_zeros(problem: Problem) -> Problem:
+    """A list's A often comes dense, with an identity matrix in it."""
+    A = problem.A
+    is_dense = A.nnz == A.shape[0] * A.shape[1] > 0
+    if not is_dense or np.count_nonzero(A.data) > A.nnz - A.shape[0] ** 2 / 2:
+        return problem
+    kept = A.data != 0
+    pointers = np.append(0, kept.reshape(A.shape).sum(axis=1).cumsum())
+    return problem.updated(A=frozen_csr(A.data[kept], A.indices[kept], pointers, A.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,32 +52,45 @@ class Loss:
 
 
 class Reading:
-    """A problem, and the view of it that several structures share."""
+    """A problem, and the views of it that several structures share."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        defines_terms = any(block.kind in _LOSS_OF_TERM for block in problem.terms)
+        self.problem = without_stored_zeros(problem) if defines_terms else problem
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program.without_terms(self.problem)
+
+    @cached_property
+    def uses(self) -> Ints:
+        return column_uses(self._program)
+
+    @cached_property
+    def epigraphs(self) -> list[Epigraphs]:
+        """The cones, which must all be bounds on norms or on sums of squares."""
+        problem = self.problem
+        candidates = (self.uses == 1) & (problem.lower <= 0) & (problem.upper == np.inf)
+        for terms in problem.terms:
+            candidates[terms.index] = False
+        found = [find_epigraphs(block, candidates) for block in self._program.cones]
+        blocks = [block for block in found if block is not None]
+        require(len(blocks) == len(found), "a cone is more than a bound on a norm or squares")
+        return blocks
 
     @cached_property
     def composite(self) -> "Composite":
-        return Composite(self.problem)
+        return Composite(self)
 
 
 class Composite:
     """The loss is sums of squares, or EXP or SOFTPLUS terms of variables that rows define."""
 
-    def __init__(self, problem: Problem) -> None:
-        require(problem.cones or problem.terms, "it is linear")
-        require(every(problem.upper == np.inf), "a variable has a bound")
+    def __init__(self, reading: Reading) -> None:
+        problem = reading.problem
         require(every(problem.row_lower == problem.row_upper), "it has an inequality row")
         require(problem.n_rows == sum(b.count for b in problem.terms), "it has other rows or terms")
-        program = Program.without_terms(problem)
-        self.uses = column_uses(program)
-        candidates = (self.uses == 1) & (problem.lower <= 0)
-        for terms in problem.terms:
-            candidates[terms.index] = False
-        found = [find_epigraphs(block, candidates) for block in program.cones]
-        self.blocks = [block for block in found if block is not None]
-        require(len(self.blocks) == len(found), "a cone is more than a bound on a norm or squares")
+        self.uses, self.blocks = reading.uses, reading.epigraphs
         self.squares = [block for block in self.blocks if block.second is not None]
         self.norms = [block for block in self.blocks if block.second is None]
         require(bool(self.squares) != bool(problem.terms), "it needs squares or terms, not both")
@@ -76,8 +100,10 @@ class Composite:
         #: The variables left once the epigraph and named ones are set aside.
         self.is_primary: Bools = np.ones(problem.n_variables, bool)
         self.is_primary[self.norm_index] = self.is_primary[self.square_index] = False
-        require(every(problem.lower[self.is_primary] == -np.inf), "a variable has a bound")
         self.is_primary[self.loss.named] = False
+        is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+        require(not some(is_bounded[self.loss.named]), "a term's variable has a bound")
+        self.has_bounds = some(is_bounded & self.is_primary)
 
     def _square_loss(self) -> Loss:
         offset = np.concatenate([block.g for block in self.squares])
@@ -152,12 +178,24 @@ class Composite:
         for block in self.squares:
             cones[block] = block.square_duals(cost, block.tails(x))
             gradient -= block.F.transposed_times(cones[block][:, 2:].ravel(), x.size)
-        tails = (gradient[own] / own_slope).ravel()
+        bounds = np.zeros(x.size)
+        if self.has_bounds:
+            # A bound takes what the absolute value of its variable cannot.
+            w = np.zeros(x.size)
+            sizes = np.concatenate(
+                [[], *((cost[b.index] / b.slope).repeat(b.tail_size) for b in self.norms)]
+            )
+            w[own] = sizes * np.abs(own_slope)
+            held = np.where(x == 0, np.clip(gradient, -w, w), -w * np.sign(x))
+            bounds = (gradient - held) * (
+                self.is_primary & ((x == problem.lower) | (x == problem.upper))
+            )
+        tails = ((gradient - bounds)[own] / own_slope).ravel()
         for block in self.norms:
             first, tails = np.split(tails, [block.g.size])
             head = cost[block.index] / block.slope
             cones[block] = np.column_stack([head, first.reshape(head.size, -1)])
-        duals = Duals(rows, np.zeros(x.size), tuple(cones[block] for block in self.blocks))
+        duals = Duals(rows, bounds, tuple(cones[block] for block in self.blocks))
         return duals.scaled(problem.sign)
 
 

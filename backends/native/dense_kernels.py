@@ -2,7 +2,7 @@
 
 import math
 
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, Ints
 
 from .jit import helper, kernel
 
@@ -37,6 +37,21 @@ def cholesky_solve(L: Floats, size: int, b: Floats) -> None:
         b[i] = value
         for k in range(i):
             b[k] -= L[i, k] * value
+
+
+@helper
+def drop_from_factor(L: Floats, members: Ints, size: int, place: int) -> None:
+    """Take out one member's row, and rotate the columns until the factor is triangular again."""
+    for i in range(place, size - 1):
+        members[i] = members[i + 1]
+        for k in range(i + 2):
+            L[i, k] = L[i + 1, k]
+    for k in range(place, size - 1):
+        radius = math.sqrt(L[k, k] * L[k, k] + L[k, k + 1] * L[k, k + 1])
+        cos, sin = L[k, k] / radius, L[k, k + 1] / radius
+        for i in range(k, size - 1):
+            left, right = L[i, k], L[i, k + 1]
+            L[i, k], L[i, k + 1] = cos * left + sin * right, cos * right - sin * left
 
 
 @kernel

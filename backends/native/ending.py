@@ -8,7 +8,7 @@ from convmodel.backend import Duals, Outcome, Settings
 
 DEFAULT_TOL = 1e-9
 
-CONVERGED, OUT_OF_ITERATIONS, STALLED, INFEASIBLE, UNCONFIRMED, ON_THE_EDGE = range(6)
+CONVERGED, OUT_OF_ITERATIONS, STALLED, INFEASIBLE, UNCONFIRMED, SEEMS_INFEASIBLE = range(6)
 
 # The last entry says whether a kernel has checked the verdict on the problem's own rows. Where it
 # has not, the general check decides.

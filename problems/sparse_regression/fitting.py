@@ -9,12 +9,14 @@ from convmodel.arrays import Floats, Ints
 
 from ..checks import require_point
 from ..families import LOGIT, POISSON, Family
+from .compression import compressed
 from .data import Data
 from .formulations import dantzig_problem, lasso_problem, likelihood_problem
 from .separation import require_no_separation, require_valid_outcome
 from .smooth_loss import SmoothLoss
 
 _AMPLE = 100.0  # times the largest gradient at zero
+_FEW_LAMS = 5
 _UNNOTICED = 1e-6  # of the outcome's variation
 
 MODELS: dict[str, Family | None] = {
@@ -49,7 +51,8 @@ class Penalised:
     def __init__(self, data: Data, family: Family | None, lams: Floats, solver: Solver) -> None:
         if family is not None:
             require_valid_outcome(data, family)
-        data = self._data = data.counted()
+        data = data.counted()
+        data = self._data = compressed(data) if family is None and lams.size > _FEW_LAMS else data
         self._loss = SmoothLoss(data, family)
         if family is None:
             self._parts = lasso_problem(data, lams.min())

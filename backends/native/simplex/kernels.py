@@ -13,7 +13,7 @@ from convmodel.arrays import Floats, Ints
 
 from ..active_set_kernels import signed_step
 from ..dense_kernels import cholesky
-from ..ending import CONVERGED, INFEASIBLE, ON_THE_EDGE, OUT_OF_ITERATIONS, STALLED
+from ..ending import CONVERGED, INFEASIBLE, OUT_OF_ITERATIONS, SEEMS_INFEASIBLE, STALLED
 from ..jit import allocating_kernel, helper
 
 # Any feasible x has `u'x <= support(y)`. So u > 0 with a negative support proves infeasibility,
@@ -100,7 +100,7 @@ def maximise_logs(
         if not least > 0.0:
             return STALLED, iteration
         if most * total > _EDGE * support:
-            return (INFEASIBLE if support < -1e-10 * support_parts else ON_THE_EDGE), iteration
+            return (INFEASIBLE if support < -1e-10 * support_parts else SEEMS_INFEASIBLE), iteration
         # The best multiple of y has a support of one.
         for j in range(m):
             y[j] /= support

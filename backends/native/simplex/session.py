@@ -9,7 +9,7 @@ from convmodel.arrays import Floats, every, freeze, some, sums
 from convmodel.backend import Duals, Outcome, Settings
 
 from ..composite import require
-from ..ending import CONVERGED, DEFAULT_TOL, ON_THE_EDGE, STALLED, outcome
+from ..ending import CONVERGED, DEFAULT_TOL, SEEMS_INFEASIBLE, STALLED, outcome
 
 _DENSE_ENOUGH = 20  # the kernel stores every entry of A
 
@@ -66,7 +66,7 @@ class SimplexLogs:
         limits = float(settings.tol or DEFAULT_TOL / 10), int(settings.max_iter or 500)
         y, ending, iterations = np.zeros(lower.size), STALLED, 0
         if some(lower > upper):
-            ending = ON_THE_EDGE
+            ending = SEEMS_INFEASIBLE
         elif self._warm is not None and start is None:
             y = self._warm.copy()
             ending, iterations = maximise_logs(*data, y, x, *limits)

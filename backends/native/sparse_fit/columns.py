@@ -1,37 +1,42 @@
-"""The columns of a loss, dense where the problem stores every entry and sparse otherwise."""
+"""The columns of a loss, dense where the problem stores most entries and sparse otherwise."""
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from convmodel.arrays import Bools, Floats, Ints, every
+from convmodel.arrays import Floats, Ints, every
 
 from ..composite import Loss
+
+_DENSE_SHARE = 0.2
 
 
 class Columns:
     """`eta = scale * (M b) + offset`, where b holds the variables `index`."""
 
-    def __init__(self, loss: Loss, is_primary: Bools) -> None:
-        M, n = loss.M, loss.offset.size
-        self._scale, self.index = loss.scale, np.flatnonzero(is_primary)
-        p, width = self.index.size, M.columns.size // max(n, 1)
-        # With terms, each row ends in the variable that it defines.
-        self.is_dense = (
+    def __init__(self, loss: Loss, index: Ints, n_variables: int) -> None:
+        M, n, p, self.index = loss.M, loss.offset.size, index.size, index
+        self._scale, width = loss.scale, M.columns.size // n
+        self.is_dense = M.columns.size >= _DENSE_SHARE * n * p
+        # Full rows are used where they lie. With terms, each ends in the variable that it defines.
+        is_full = (
             width == p + bool(loss.named.size)
             and every(M.lengths() == width)
-            and every(M.columns[p - 1 :: width] == self.index[-1])
+            and every(M.columns[p - 1 :: width] == index[-1])
+            and every(index[1:] > index[:-1])
             and (not loss.named.size or every(M.columns[p::width] == loss.named))
         )
         self._M: Any
-        if self.is_dense:
+        if is_full:
             self._M = M.values.reshape(n, width)[:, :p]
+        elif self.is_dense and n_variables <= 4 * p:
+            self._M = M.to_matrix(n_variables).toarray().take(index, axis=1)
         else:
-            self._M = M.to_matrix(is_primary.size).tocsc()[:, self.index]
+            chosen = M.to_matrix(n_variables)[:, index]
+            self._M = chosen.toarray() if self.is_dense else chosen.tocsc()
 
     def gradient(self, slope: Floats) -> Floats:
-        gradient: Floats = self._M.T @ (self._scale * slope)
+        gradient: Floats = (self._scale * slope) @ self._M
         return gradient
 
     def take(self, chosen: Ints) -> Any:
@@ -41,16 +46,3 @@ class Columns:
         block = self._M[:, chosen].T
         block.data *= self._scale[block.indices]
         return block
-
-
-def as_arrays(block: Any) -> tuple[Ints, Ints, Floats]:
-    """Pointers, row numbers and values of a block from `take`, for the kernel."""
-    if sparse.issparse(block):
-        return block.indptr.astype(np.int64), block.indices.astype(np.int32, copy=False), block.data
-    return np.arange(len(block) + 1) * block.shape[1], np.empty(0, np.int32), block.ravel()
-
-
-def gram(block: Any, weights: Floats) -> Floats:
-    scaled = block * np.sqrt(weights)
-    product = scaled @ scaled.T
-    return np.ascontiguousarray(product.toarray() if sparse.issparse(product) else product)

@@ -1,9 +1,12 @@
-"""Kernels for a smooth loss plus weighted absolute values."""
+"""Kernels on the loss's own rows and gradient."""
+
+import math
 
 from convmodel.arrays import Floats, Ints
 
-from ..jit import kernel
+from ..jit import helper, kernel
 from ..loss_kernels import loss_at
+from .records import Penalty
 
 
 @kernel
@@ -21,43 +24,61 @@ def row_losses(
 
 
 @kernel
-def coordinate_descent(
-    pointers: Ints, rows: Ints, values: Floats, curvature: Floats, linear: Floats, weights: Floats,
-    slope: Floats, beta: Floats, diagonal: Floats, sweeps: int, tol: float,
-) -> None:  # fmt: skip
-    """Descend on the quadratic model, one column of a CSC matrix at a time.
+def excesses(penalty: Penalty, beta: Floats, gradient: Floats, excess: Floats) -> float:
+    """Fill each group's steepest rate of descent, negative if it is held. Returns the penalty."""
+    total = 0.0
+    for group in range(excess.size):
+        first, end, w = penalty.starts[group], penalty.starts[group + 1], penalty.weights[group]
+        if end == first + 1:
+            b, g = beta[first], gradient[first]
+            up = -g - (w if b >= 0.0 else -w) if b < penalty.upper[first] else -math.inf
+            down = g - (w if b <= 0.0 else -w) if b > penalty.lower[first] else -math.inf
+            excess[group] = max(up, down)
+            total += w * abs(b)
+            continue
+        length = rate = 0.0
+        for j in range(first, end):
+            length += beta[j] * beta[j]
+        length = math.sqrt(length)
+        for j in range(first, end):
+            rate += (gradient[j] + (w * beta[j] / length if length > 0.0 else 0.0)) ** 2
+        excess[group] = math.sqrt(rate) - (0.0 if length > 0.0 else w)
+        total += w * length
+    return total
 
-    `slope` is the model's derivative in each row, and moves with `beta`. A full column needs no
-    entries in `rows`. Stops once a sweep gains under `tol` times what the first one did.
+
+@helper
+def best_alone(pull: float, curvature: float, w: float, lower: float, upper: float) -> float:
+    """The minimiser of `curvature b^2 / 2 - pull b + w |b|` within the bounds."""
+    shrunk = max(pull - w, 0.0) + min(pull + w, 0.0)
+    return min(max(shrunk / curvature if shrunk != 0.0 else 0.0, lower), upper)
+
+
+@kernel
+def descend_on_rows(
+    pointers: Ints, rows: Ints, values: Floats, curvature: Floats, linear: Floats,
+    penalty: Penalty, slope: Floats, beta: Floats, diagonal: Floats,
+) -> None:  # fmt: skip
+    """Coordinate descent on the quadratic model, for more columns than a dense Hessian can hold.
+
+    The columns are CSC. `slope` is the model's derivative in each row, and moves with `beta`.
     """
-    n, first_gain = slope.size, 0.0
-    for sweep in range(sweeps):
+    first_gain = 0.0
+    for sweep in range(500):
         gain = 0.0
         for j in range(beta.size):
-            if diagonal[j] == 0.0:
-                continue
-            column, gradient = values[pointers[j] : pointers[j + 1]], linear[j]
-            if column.size == n:
-                for i in range(n):
-                    gradient += column[i] * slope[i]
-            else:
-                for entry in range(column.size):
-                    gradient += column[entry] * slope[rows[pointers[j] + entry]]
-            pull = diagonal[j] * beta[j] - gradient
-            new = (max(pull - weights[j], 0.0) + min(pull + weights[j], 0.0)) / diagonal[j]
-            move = new - beta[j]
-            if move == 0.0:
-                continue
-            beta[j] = new
-            gain += diagonal[j] * move * move
-            if column.size == n:
-                for i in range(n):
-                    slope[i] += move * curvature[i] * column[i]
-            else:
-                for entry in range(column.size):
-                    row = rows[pointers[j] + entry]
-                    slope[row] += move * curvature[row] * column[entry]
+            pull = diagonal[j] * beta[j] - linear[j]
+            for entry in range(pointers[j], pointers[j + 1]):
+                pull -= values[entry] * slope[rows[entry]]
+            new = best_alone(
+                pull, diagonal[j], penalty.weights[j], penalty.lower[j], penalty.upper[j]
+            )
+            move, beta[j] = new - beta[j], new
+            if move != 0.0:
+                gain += diagonal[j] * move * move
+                for entry in range(pointers[j], pointers[j + 1]):
+                    slope[rows[entry]] += move * curvature[rows[entry]] * values[entry]
         if sweep == 0:
             first_gain = gain
-        if gain <= tol * first_gain:
+        if not gain > 1e-12 * first_gain:
             return
