@@ -86,7 +86,8 @@ def bootstrap(
     seeds = draw_seeds(seed, whole_number("reps", reps, 2, MAX_REPS))
     if whole_number("block", block, 1, int(model.segments.lengths.max()) - 1) > 1:
         model.panel.periods.require_steps("a bootstrap in blocks")
-    outcomes = in_batches(partial(_draws, model, fit, block), seeds, n_jobs, progress, "draws")
+    work, may_fork = partial(_draws, model, fit, block), model.options.backend == "auto"
+    outcomes = in_batches(work, seeds, n_jobs, progress, "draws", may_fork=may_fork)
     errors = {
         s: outcome for s, outcome in zip(seeds, outcomes, strict=True) if isinstance(outcome, str)
     }
