@@ -10,6 +10,7 @@ from .latent_groups.api import classo, classo_arrays
 from .latent_groups.reports.bootstrap import BootstrapResult
 from .latent_groups.reports.corrected import CorrectedSlopes
 from .latent_groups.results import ClassoResult
+from .side_by_side import regression_table
 from .simulate import match_groups, simulate_iv, simulate_panel
 from .sparse_regression.api import dantzig, lasso, logistic_lasso, poisson_lasso
 from .sparse_regression.double_selection import DoubleLassoResult, double_lasso
@@ -43,6 +44,7 @@ __all__ = [
     "monte_carlo",
     "poisson_lasso",
     "read_table",
+    "regression_table",
     "rel",
     "rel_iv",
     "rel_weights",

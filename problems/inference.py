@@ -13,7 +13,8 @@ from convmodel.arrays import Floats, Ints
 
 from .checks import confidence_level
 from .frames import as_pandas
-from .reporting import Summary
+from .reporting import ShowsSummary, Summary
+from .tables.column import TableColumn, slopes_of
 
 
 def wald_columns(estimate: Floats, se: Floats, freedom: Any, level: float) -> dict[str, Floats]:
@@ -124,7 +125,7 @@ def _cluster_table(labels: Any, n: int, rows: "pd.Index[Any] | None") -> pd.Data
     return table.set_axis(range(table.shape[1]), axis=1)
 
 
-class Estimates:
+class Estimates(ShowsSummary):
     """Estimates with standard errors.
 
     Attributes:
@@ -166,6 +167,14 @@ class Estimates:
     def summary(self, level: float = 0.95) -> Summary:
         description = f"Sample: {self.n_obs} observations\nStandard errors: {self._errors}"
         return Summary.of(self._title, [description, self.tidy(level), "\n".join(self._notes())])
+
+    def table_columns(self) -> list[TableColumn]:
+        """For `regression_table`, or `maketables.ETable`."""
+        notes = (f"{self._title}.", f"Standard errors in parentheses, {self._errors}.")
+        slopes, statistics = slopes_of(self.tidy()), {"N": self.n_obs}
+        return [
+            TableColumn(title="", outcome=None, slopes=slopes, statistics=statistics, notes=notes)
+        ]
 
     def _notes(self) -> Iterator[str]:
         yield from ()

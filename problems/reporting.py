@@ -1,18 +1,20 @@
-"""Summaries and tables. Labels stay text in every format."""
+"""Summaries, and the numbers and lists in them. Labels stay text in every format."""
 
 import html
 import math
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .checks import choice
-
-TABLE_FORMATS = ("text", "markdown", "latex", "html", "csv")
-_TABULATE_NAMES = {"text": "simple", "markdown": "pipe", "latex": "latex_booktabs", "html": "html"}
+#: The classes that keep a notebook from reading dollar signs as mathematics.
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+_TABLE = '<table style="margin:0.6em 0">'
 _WIDTH = 88
 
 
@@ -22,22 +24,25 @@ class Summary(str):
     html: str
 
     @staticmethod
+    def shown_as(text: str, markup: str) -> "Summary":
+        summary = Summary(text)
+        summary.html = markup
+        return summary
+
+    @staticmethod
     def of(title: str, sections: Sequence[str | pd.DataFrame]) -> "Summary":
         """A section is a table, or text with one statement a line."""
         text, markup = [f"{title}\n{'=' * len(title)}"], [f"<h4>{html.escape(title)}</h4>"]
         for section in sections:
             if isinstance(section, pd.DataFrame):
-                text.append(render(section, "text"))
-                markup.append(render(section, "html"))
+                text.append(_tabulated(section, "simple"))
+                markup.append(_tabulated(section, "html").replace("<table>", _TABLE, 1))
             elif section:
                 lines = section.split("\n")
-                text.append(
-                    "\n".join(textwrap.fill(s, _WIDTH, subsequent_indent="  ") for s in lines)
-                )
+                text.append("\n".join(map(wrapped, lines)))
                 markup.append(f"<p>{'<br>'.join(map(html.escape, lines))}</p>")
-        summary = Summary("\n\n".join(text))
-        summary.html = "\n".join(markup)
-        return summary
+        whole = "\n".join([f'<div class="{NO_MATHEMATICS}">', *markup, "</div>"])
+        return Summary.shown_as("\n\n".join(text), whole)
 
     def __repr__(self) -> str:
         return str(self)
@@ -46,30 +51,33 @@ class Summary(str):
         return self.html
 
 
-def render(table: pd.DataFrame, format: str, notes: Sequence[str] = ()) -> str:
-    """The table's columns, without its index, and below it any notes, unless it is CSV."""
+class ShowsSummary(ABC):
+    """A result that a notebook shows as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """The table's columns, without its index."""
+    guarded = table.astype(object).map(_inert).rename(columns=_inert)
+    return guarded.to_csv(index=False, lineterminator="\n")
+
+
+def _tabulated(table: pd.DataFrame, style: str) -> str:
     from tabulate import tabulate
 
-    choice("format", format, TABLE_FORMATS)
-    if format == "csv":
-        guarded = table.astype(object).map(_inert).rename(columns=_inert)
-        return guarded.to_csv(index=False, lineterminator="\n")
-    rows = [[_cell(value, format) for value in row] for row in table.itertuples(index=False)]
-    headers = [_cell(name, format) for name in table.columns]
+    rows = [list(map(_cell, row)) for row in table.itertuples(index=False)]
+    headers = list(map(_cell, table.columns))
     align = ["left", *["right"] * (len(headers) - 1)] if rows else None
-    style = _TABULATE_NAMES[format]
-    body = str(tabulate(rows, headers, style, disable_numparse=True, colalign=align))
-    return "\n\n".join([body, *(_paragraph(note, format) for note in notes)])
+    return str(tabulate(rows, headers, style, disable_numparse=True, colalign=align))
 
 
-def _paragraph(text: str, format: str) -> str:
-    from tabulate import LATEX_ESCAPE_RULES
-
-    if format == "html":
-        return f"<p>{html.escape(text)}</p>"
-    if format == "latex":
-        return rf"{{\footnotesize {text.translate(str.maketrans(LATEX_ESCAPE_RULES))}\par}}"
-    return textwrap.fill(text, _WIDTH) if format == "text" else _cell(text, format)
+def wrapped(statement: str) -> str:
+    return textwrap.fill(statement, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -81,16 +89,20 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:#.2g}" if abs(value) < 1 else f"{value:.{digits}e}"
 
 
-def some_of(labels: Sequence[Any], most: int = 60) -> str:
+def some_of(labels: Sequence[Any], most: int = 12) -> str:
     rest = f" and {len(labels) - most} more" if len(labels) > most else ""
-    return ", ".join(map(str, labels[:most])) + rest
+    return ", ".join(map(as_typed, labels[:most])) + rest
 
 
-def _cell(value: Any, format: str) -> str:
-    text = number(value) if isinstance(value, float) else " ".join(str(value).split())
-    if format == "markdown" and not re.fullmatch(r"[-+.\de]+\**", text):
-        return re.sub(r"([\\|*_`<>\[\]])", r"\\\1", text)
-    return text
+def as_typed(label: Any) -> str:
+    """An id or a date, without the decimals or the midnight that its storage added."""
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return str(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else str(label)
+
+
+def _cell(value: Any) -> str:
+    return number(value) if isinstance(value, float) else " ".join(str(value).split())
 
 
 def _inert(value: Any) -> Any:

@@ -12,8 +12,9 @@ from convmodel import InputError
 from .. import ClassoResult, classo
 from ..files.writing import as_workbook, check_destination, write_all
 from ..latent_groups.options import Options
+from ..latent_groups.reports.table import ERRORS
 from ..plotting import require_matplotlib
-from ..reporting import Summary, render
+from ..reporting import Summary, as_csv
 from .file_input import add_reading_arguments, read_file
 
 _TABLE_FORMATS = {
@@ -60,6 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument(
         "--save-table", type=Path, metavar="FILE", help=f"{', '.join(_TABLE_FORMATS)} or .xlsx"
     )
+    output.add_argument("--pooled", action="store_true", help="add a pooled column to the table")
+    output.add_argument("--errors", choices=ERRORS, default="usual", help="those of the table")
+    output.add_argument("--labels", action="store_true", help="use a Stata file's variable labels")
     output.add_argument("--plot", type=Path, metavar="FILE", help=", ".join(_PLOT_SUFFIXES))
 
     add_reading_arguments(parser)
@@ -84,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
     result = classo(
         arguments.formula, read_file(arguments), arguments.unit, arguments.time, **chosen
     )
-    summaries = [result.summary()]
+    summaries, errors = [result.summary()], arguments.errors
     if arguments.bootstrap is not None:
         draws = result.bootstrap(
             arguments.bootstrap, arguments.seed, n_jobs=chosen.get("n_jobs", 1)
@@ -92,7 +96,8 @@ def run(arguments: argparse.Namespace) -> None:
         summaries.append(
             Summary.of(f"Bootstrap 95% intervals, {len(draws.draws)} draws", [draws.tidy()])
         )
-    write_all(_outputs(result, arguments))
+        errors = draws if errors == "bootstrap" else errors
+    write_all(_outputs(result, arguments, errors))
     print(*summaries, sep="\n\n")
 
 
@@ -128,24 +133,27 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         require_matplotlib()
 
 
-def _outputs(result: ClassoResult, arguments: argparse.Namespace) -> dict[Path, bytes]:
+def _outputs(result: ClassoResult, arguments: argparse.Namespace, errors: Any) -> dict[Path, bytes]:
     contents = {}
     if path := arguments.save_groups:
         groups = result.groups.reset_index()
         is_workbook = path.suffix.lower() == ".xlsx"
-        contents[path] = as_workbook(groups) if is_workbook else render(groups, "csv").encode()
+        contents[path] = as_workbook(groups) if is_workbook else as_csv(groups).encode()
     if path := arguments.save_table:
         format = _TABLE_FORMATS.get(path.suffix.lower())
+        shown = {"pooled": arguments.pooled, "errors": errors}
         contents[path] = (
-            (result.table(format).rstrip() + "\n").encode()
+            (result.table(format, labels=arguments.labels, **shown).rstrip() + "\n").encode()
             if format
-            else as_workbook(result.tidy())
+            else as_workbook(result.table_frame(**shown))
         )
     if path := arguments.plot:
         import matplotlib
 
         matplotlib.use("agg")  # no window, and no display needed
         picture = io.BytesIO()
-        result.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+        result.plot(labels=arguments.labels).savefig(
+            picture, format=path.suffix[1:].lower(), dpi=150
+        )
         contents[path] = picture.getvalue()
     return contents

@@ -3,9 +3,10 @@
 import inspect
 import textwrap
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeVar
 
+from ..labelling import labels_of
 from ..panel.data import Panel
 from ..panel.reading import read_arrays, read_formula
 from ..panel.sample import check_sample
@@ -63,7 +64,8 @@ def classo(
     (3, (3, 2))
     """
     options = Options(**keywords)
-    return _fit(options, *read_formula(formula, data, unit, time, **_for_reading(options)))
+    panel, source = read_formula(formula, data, unit, time, **_for_reading(options))
+    return _fit(options, panel, replace(source, labels=labels_of(data)))
 
 
 @_showing_options

@@ -1,7 +1,7 @@
 """What `classo` returns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,27 +13,21 @@ from ..checks import positive_number, warn
 from ..inference import ChiSquareTest
 from ..panel.data import Panel
 from ..panel.source import Source
-from ..reporting import Summary, render
 from .models.base import Effects
 from .prediction import new_index, own_index
-from .reports import plots
+from .presentation import Presentation
 from .reports.bootstrap import BootstrapResult, bootstrap
 from .reports.cautions import fit_warnings, not_converged
 from .reports.corrected import NOT_SOLVED, CorrectedSlopes
 from .reports.findings import Findings
+from .reports.restrictions import WaldTest
 from .reports.slopes import by_group
-from .reports.summary import summary
-from .reports.table import table
 from .search.cells import Fit
 from .search.one_group import OneGroupTest
 from .search.selection import Search
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-class ClassoResult:
+class ClassoResult(Presentation):
     """A C-Lasso fit. Groups are numbered from 1, largest first. Tables are made when first read.
 
     Standard errors and tests take the classification as given; `corrected` and `bootstrap` do not.
@@ -52,7 +46,7 @@ class ClassoResult:
     def __init__(self, search: Search, levels: Panel, source: Source, fit: Fit) -> None:
         model = self._model = search.model
         self._search, self._levels, self._source, self._fit = search, levels, source, fit
-        self._findings = Findings(search, fit, source.cluster)
+        self._findings = Findings(search, fit, source)
         self.n_groups, self.c, self.converged = len(fit.coef), fit.c, fit.converged
         self.iterations, self.backend = fit.sweeps, fit.backend
         self.n_obs, self.n_units = model.segments.n_rows, model.n_units
@@ -97,6 +91,12 @@ class ClassoResult:
     @property
     def common_se(self) -> "pd.Series[float]":
         return self._findings.slopes.common_se
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of all the slopes, with a row and a column for each (group, term)."""
+        slopes = self._findings.slopes
+        return pd.DataFrame(slopes.covariance, slopes.terms, slopes.terms, copy=True)
 
     @cached_property
     def penalized_coef(self) -> pd.DataFrame:
@@ -215,6 +215,15 @@ class ClassoResult:
         """
         return self._findings.slopes.test_equal_slopes(terms)
 
+    def lincom(self, combinations: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of slopes, with tests and intervals: "x1[1] - x1[2]" across groups,
+        or "x1 + x2 = 1" in each. See `CorrectedSlopes.lincom` for the other forms."""
+        return self._findings.slopes.lincom(combinations, level)
+
+    def wald_test(self, restrictions: Any) -> WaldTest:
+        """The joint test of restrictions, written as for `lincom`."""
+        return self._findings.slopes.wald_test(restrictions)
+
     def bootstrap(
         self,
         reps: int = 499,
@@ -238,30 +247,9 @@ class ClassoResult:
             progress=progress,
         )
 
-    def summary(self) -> Summary:
-        return summary(self._findings.record)
-
-    def table(self, format: str = "text", digits: int = 3) -> str:
-        """A column per group, as "text", "markdown", "latex" or "html"; "csv" gives `tidy()`."""
-        if format == "csv":
-            return render(self.tidy(), format)
-        return table(self._findings.record, format, digits)
-
-    def plot_selection(self, ax: "Axes | None" = None) -> "Axes":
-        """The criterion by K."""
-        return plots.selection(self._findings.curve, ax)
-
-    def plot_coef(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-        """The group slopes with their intervals."""
-        return plots.coef(self._findings.record, ax, level)
-
-    def plot_units(self, x: Any = None, y: Any = None, ax: "Axes | None" = None) -> "Axes":
-        """Two of the units' own slopes, coloured by group, around the groups' slopes."""
-        return plots.units(self._findings.record, x, y, ax)
-
-    def plot(self) -> "Figure":
-        """The three plots side by side."""
-        return plots.overview(self._findings.record, self._findings.curve)
+    def _pooled(self) -> Findings:
+        """Those of the same model with one group."""
+        return Findings(self._search, self._search.best_at(1), self._source)
 
     @cached_property
     def _effects(self) -> Effects:

@@ -1,6 +1,6 @@
 """How the user gave the data, kept for labelling results and for reading new rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ class Source:
 
     index: "pd.Index[Any] | None"
     units: Any
+    labels: dict[Any, str] = field(default_factory=dict, kw_only=True)
     design: "Recipe | None" = None
     unit: Any = None
     time: Any = None

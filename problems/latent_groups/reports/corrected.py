@@ -17,7 +17,7 @@ from convmodel.arrays import Floats, Ints
 from ...panel.clustering import clusters_of_units, crosses_units
 from ...panel.covariance import between_units
 from ...panel.segments import group_totals
-from ...reporting import Summary
+from ...reporting import ShowsSummary, Summary
 from ..models.base import PanelModel
 from ..models.evidence import UnitScores
 from ..search.cells import Fit
@@ -33,7 +33,7 @@ NOT_SOLVED = (
 
 
 @dataclass(frozen=True, eq=False)
-class CorrectedSlopes(Slopes):
+class CorrectedSlopes(Slopes, ShowsSummary):
     """Slopes and errors that allow for misclassification and for the bias of a short panel.
 
     Attributes:

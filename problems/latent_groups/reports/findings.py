@@ -9,6 +9,7 @@ import pandas as pd
 from convmodel.arrays import Floats
 
 from ...panel.covariance import KERNEL_KINDS, last_lag
+from ...panel.source import Source
 from ..search.cells import Fit
 from ..search.selection import Search
 from .cautions import doubts_about_groups, fit_warnings, spoilt_intervals
@@ -20,9 +21,9 @@ from .slopes import Slopes, by_group, identifying_units, post_lasso_slopes
 class Findings:
     """See `ClassoResult` and `FitRecord` for what each part means."""
 
-    def __init__(self, search: Search, fit: Fit, cluster_name: Any) -> None:
+    def __init__(self, search: Search, fit: Fit, source: Source) -> None:
         self._search, self._model, self._fit = search, search.model, fit
-        self._cluster_name, self._names = cluster_name, search.model.panel.names
+        self._source, self._names = source, search.model.panel.names
 
     @cached_property
     def units(self) -> "pd.Index[Any]":
@@ -125,7 +126,7 @@ class Findings:
         model, panel, options = self._model, self._model.panel, self._model.options
         errors = options.vcov
         if errors == "cluster":
-            errors = f"clustered by {self._cluster_name or panel.unit_name}"
+            errors = f"clustered by {self._source.cluster or panel.unit_name}"
         elif errors in KERNEL_KINDS:
             name, lags = errors.title(), last_lag(panel, errors, options.hac_lags)
             errors = f"{'HAC' if errors == 'hac' else name} with {lags} lag{'s' * (lags != 1)}"
@@ -140,6 +141,8 @@ class Findings:
             dropped_rows=panel.dropped_rows,
             dropped_units=panel.dropped_units,
             notes=model.notes,
+            time=panel.periods.name,
+            labels=self._source.labels,
             absorbed=[str(effect.name) for effect in panel.absorbed],
             weights=None if panel.weights is None else "weights",
         )

@@ -1,10 +1,15 @@
 """A fit as plain values, from which summaries, tables and plots are made."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from convmodel import InputError
+
+from ...inference import ChiSquareTest
+from ...reporting import as_typed
 from ..options import Options
 from ..search.cells import Fit
 from ..search.one_group import OneGroupTest
@@ -15,7 +20,8 @@ from .slopes import Slopes
 @dataclass(frozen=True, eq=False)
 class Sample:
     """What was estimated, and on what. `errors` names the standard errors, `absorbed` the fixed
-    effects beyond those of units and periods, and `weights` the weights, if there are any."""
+    effects beyond those of units and periods, and `weights` the weights, if there are any.
+    `labels` are the data's own variable labels."""
 
     title: str
     outcome: Any
@@ -28,6 +34,8 @@ class Sample:
     notes: tuple[str, ...]
     absorbed: list[str]
     weights: str | None
+    time: Any
+    labels: dict[Any, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,3 +71,28 @@ class FitRecord:
     doubts: list[str]
     group_labels: "pd.Series[Any] | None" = None
     group_paths: pd.DataFrame | None = None
+
+    @property
+    def is_classified(self) -> bool:
+        return len(self.slopes.coef) > 1 and self.group_labels is None
+
+    @property
+    def group_names(self) -> "pd.Series[str]":
+        groups = self.slopes.coef.index
+        if self.group_labels is None:
+            return pd.Series([f"Group {group}" for group in groups], groups)
+        return pd.Series([as_typed(label) for label in self.group_labels], groups)
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of all the sets of fixed effects."""
+        by_group = "group^" * (self.group_paths is not None)
+        periods = [f"{by_group}{self.sample.time}"] * bool(self.options.time_effects)
+        return list(dict.fromkeys([str(self.groups.index.name), *periods, *self.sample.absorbed]))
+
+    @property
+    def equal_slopes(self) -> ChiSquareTest | None:
+        """With known groups, the test that they share their slopes, if it can be made."""
+        with suppress(InputError):
+            return None if self.group_labels is None else self.slopes.test_equal_slopes()
+        return None

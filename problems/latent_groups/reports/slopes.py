@@ -17,6 +17,7 @@ from ...panel.covariance import covariance
 from ...panel.segments import group_totals
 from ..models.base import PanelModel
 from ..search.cells import Fit
+from .restrictions import Combinations, WaldTest
 
 #: Stands in the group's place for a slope that all units share.
 COMMON = "common"
@@ -76,6 +77,22 @@ class Slopes:
         table["p_value"] = table["p_value"].map("{:.3f}".format, na_action="ignore")
         names = ["group", "term", "estimate", "std. error", "statistic", "p", "2.5%", "97.5%"]
         return table.set_axis(names, axis=1)
+
+    def lincom(self, combinations: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the slopes, each with its test and interval.
+
+        In "x1[1] - x1[2]" the brackets hold the group. Without them, "x1 + x2 = 1" stands for each
+        group in turn. Commas or a list give several. A matrix, or a pair of a matrix and values,
+        has a column for each row of `tidy()`.
+        """
+        return self._combined(combinations).tidy(level)
+
+    def wald_test(self, restrictions: Any) -> WaldTest:
+        """The joint test of restrictions, written as for `lincom`."""
+        return self._combined(restrictions).test()
+
+    def _combined(self, wanted: Any) -> Combinations:
+        return Combinations(wanted, self.terms, self.estimates, self.covariance, self.freedom)
 
     def test_equal_slopes(self, terms: Any = None) -> ChiSquareTest:
         """Wald test that all groups share these slopes, by default all of them."""

@@ -64,14 +64,14 @@ class Design:
         """(columns, rows), with NaN in a row that lacks a value or a coefficient."""
         if any(values[factor].missing[rows].all() for factor in factors_of(self.terms)):
             return np.full((len(self.names), rows.size), np.nan)
-        return self._without_empty(self._coded(values, rows)[0])
+        return self._without_empty(self.coded(values, rows)[0])
 
     def _without_empty(self, matrix: Floats) -> Floats:
         if not self.empty.any():
             return matrix
         return np.where((matrix[self.empty] == 0).all(axis=0), matrix[~self.empty], np.nan)
 
-    def _coded(self, values: Values, rows: Ints) -> tuple[Floats, list[str], Ints]:
+    def coded(self, values: Values, rows: Ints) -> tuple[Floats, list[str], Ints]:
         factors = factors_of(self.terms)
         for factor in factors:
             if factor not in self.levels and not values[factor].is_real:
@@ -143,7 +143,7 @@ def learn_design(
     if not absorbs_constant:  # a constant that is listed must come first, to cost a level
         terms = sorted(terms, key=bool)
     draft = Design(terms, absorbs_constant, levels, [], np.zeros(0, int), np.zeros(0, bool))
-    matrix, names, term_of = draft._coded(values, rows)
+    matrix, names, term_of = draft.coded(values, rows)
     is_cell = np.array([len(term) > 1 and any(f in levels for f in term) for term in terms], bool)
     empty = is_cell[term_of]
     empty[empty] = ~matrix[empty][:, judged].any(axis=1)

@@ -77,21 +77,26 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`design` makes the regressors and then the common terms."""
+    """`design` makes the regressors and then the common terms. `spans` has the least and the
+    greatest value of each column that enters a basis, such as a spline."""
 
     terms: Terms
     design: Design
     learned: Learned
     history: History | None
+    spans: dict[str, tuple[float, float]]
 
     @staticmethod
     def of(
         terms: Terms, design: Design, learned: Learned, keys: Keys, columns: dict[str, Column]
     ) -> "Recipe":
+        bases = [factor for factor in terms.predictors if _makes_basis(factor, design)]
+        reals = {a: columns[a].reals() for a in aliases_in(bases, terms) if columns[a].is_real}
+        spans = {a: (float(np.nanmin(x)), float(np.nanmax(x))) for a, x in reals.items()}
         if not any(looks_along_time(factor.code) for factor in terms.predictors):
-            return Recipe(terms, design, learned, None)
+            return Recipe(terms, design, learned, None, spans)
         kept = {alias: columns[alias] for alias in aliases_in(terms.predictors, terms)}
-        return Recipe(terms, design, learned, History(keys, kept))
+        return Recipe(terms, design, learned, History(keys, kept), spans)
 
     def values(self, frame: Frame, unit: Any, time: Any) -> dict[Factor, Column]:
         """Each factor but the outcome and the instruments, on the rows of a new frame."""
@@ -123,6 +128,10 @@ def typed_columns(
         if keys is not None and columns[alias].missing.all():
             raise InputError(f"{terms.columns[alias]!r} is missing in every row")
     return columns
+
+
+def _makes_basis(factor: Factor, design: Design) -> bool:
+    return factor not in design.levels and any(f"{factor.name}[" in name for name in design.names)
 
 
 def _joined(old: Column, new: Column) -> Column:

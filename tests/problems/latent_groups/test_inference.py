@@ -131,9 +131,8 @@ def test_plots_show_the_results():
     result = fit(groups=[1, 2, 3])
     criterion, slopes, units = result.plot().axes
     np.testing.assert_allclose(criterion.lines[1].get_ydata(), result.selection["score"])
-    np.testing.assert_allclose(
-        slopes.containers[0][0].get_xdata().astype(float), result.coef.loc[1]
-    )
+    for panel, (_, expected) in zip(slopes.child_axes, result.coef.items(), strict=True):
+        np.testing.assert_allclose([bar[0].get_xdata()[0] for bar in panel.containers], expected)
     assert sum(len(points.get_offsets()) for points in units.collections) == 45
     assert fit(formula="y ~ x1").plot_units().get_ylabel() == "group"
 

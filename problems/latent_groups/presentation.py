@@ -1,0 +1,177 @@
+"""The methods of a C-Lasso result that show it: its summary, tables and plots."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from convmodel import InputError
+
+from ..checks import choice
+from ..panel.data import Panel
+from ..panel.source import Source
+from ..reporting import ShowsSummary, Summary, as_csv
+from ..tables import layout
+from ..tables.column import TableColumn
+from ..tables.formats import WRITERS
+from .reports import curves, plots, table, unit_plots
+from .reports.bootstrap import BootstrapResult
+from .reports.findings import Findings
+from .reports.summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Errors = str | BootstrapResult
+
+
+class Presentation(ShowsSummary):
+    """`labels`, `terms` and `errors` mean the same everywhere; see `table`."""
+
+    _findings: Findings
+    _levels: Panel
+    _source: Source
+
+    @abstractmethod
+    def bootstrap(self) -> BootstrapResult: ...
+
+    @abstractmethod
+    def _pooled(self) -> Findings: ...
+
+    def summary(self) -> Summary:
+        return summary(self._findings.record)
+
+    def table(
+        self,
+        format: str = "text",
+        digits: int = 3,
+        *,
+        pooled: bool = False,
+        errors: Errors = "usual",
+        labels: Any = None,
+        terms: Any = None,
+    ) -> str:
+        """A column per group, with notes on the errors and any caution.
+
+        Args:
+            format: "text", "markdown", "latex" or "html"; "csv" gives `table_frame()`.
+            pooled: whether to put the fit with one group first.
+            errors: "usual", "corrected", "bootstrap", or the result of `bootstrap()`.
+            labels: a dict of labels for variables or terms; True for those of the Stata file
+                that the data came from; or the path of such a file.
+            terms: the terms to show, in order; by default all.
+        """
+        choice("format", format, [*WRITERS, "csv"])
+        if format == "csv":
+            return as_csv(self.table_frame(pooled=pooled, errors=errors, terms=terms))
+        block = layout.Block("", self.table_columns(pooled=pooled, errors=errors))
+        return layout.table([block], format, digits, labels, terms)
+
+    def table_columns(self, *, pooled: bool = False, errors: Errors = "usual") -> list[TableColumn]:
+        """The columns of `table`, for `regression_table` or `maketables.ETable`."""
+        errors, record = self._errors(errors), self._findings.record
+        columns = table.group_columns(record, errors)
+        if pooled and len(columns) > 1:
+            columns.insert(0, table.pooled_column(self._pooled().record, errors))
+        return columns
+
+    def table_frame(
+        self, *, pooled: bool = False, errors: Errors = "usual", terms: Any = None
+    ) -> pd.DataFrame:
+        """The slopes of `table`, in the shape of `tidy()`."""
+        errors, record = self._errors(errors), self._findings.record
+        frame = table.estimates(record, errors).tidy()
+        if pooled and len(record.slopes.coef) > 1:
+            one = table.estimates(self._pooled().record, table.pooled_errors(errors)).tidy()
+            frame = pd.concat([one.assign(group="pooled")[frame.columns], frame], ignore_index=True)
+        if terms is None:
+            return frame
+        return frame[frame["term"].isin(layout.chosen_terms(terms, list(frame["term"].unique())))]
+
+    def curves(
+        self, over: Any = None, at: Any = None, level: float = 0.95, *, errors: str = "usual"
+    ) -> pd.DataFrame:
+        """Each group's curves in one variable, with pointwise intervals.
+
+        Terms such as `bs(year, df=4)` give a curve of the outcome, centred on zero, whose `term` is
+        the variable. Those such as `x + x:bs(year, df=4)` give a curve of the slope on x.
+
+        Args:
+            over: the variable; by default time, or else that of the first spline.
+            at: its values; by default the periods, or a grid over the spline's range.
+            errors: "usual" or "corrected".
+        """
+        choice("errors", errors, table.ERRORS[:2])
+        slopes = self._findings.slopes if errors == "usual" else self._findings.correction[0]
+        return curves.curves(slopes, self._levels, self._source.design, over, at, level)
+
+    def plot_selection(self, ax: "Axes | None" = None) -> "Axes":
+        """The criterion by K."""
+        if self._findings.record.group_labels is not None:
+            raise InputError("the groups were given, so there is no choice of K to plot")
+        return plots.selection(self._findings.record, self._findings.curve, ax)
+
+    def plot_coef(
+        self,
+        ax: Any = None,
+        level: float = 0.95,
+        *,
+        errors: Errors = "usual",
+        labels: Any = None,
+        terms: Any = None,
+    ) -> "Axes":
+        """The group slopes with their intervals, in a panel for each term.
+
+        `ax` is one Axes to fill, or one for each panel. The first is returned.
+        """
+        return plots.coef(self._findings.record, ax, level, terms, self._errors(errors), labels)
+
+    def plot_units(
+        self,
+        x: Any = None,
+        y: Any = None,
+        ax: "Axes | None" = None,
+        *,
+        labels: Any = None,
+        names: bool | None = None,
+    ) -> "Axes":
+        """Two of the units' own slopes, coloured by group, around the groups' slopes.
+
+        `names` says whether to name the units; by default they are named if they are few.
+        """
+        return unit_plots.units(self._findings.record, x, y, ax, labels, names)
+
+    def plot_probabilities(self, ax: "Axes | None" = None, *, names: bool | None = None) -> "Axes":
+        """Each unit's `probabilities`, as a bar."""
+        return unit_plots.probabilities(self._findings.record, ax, names)
+
+    def plot_curves(
+        self,
+        over: Any = None,
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        ax: Any = None,
+        errors: str = "usual",
+        labels: Any = None,
+    ) -> "Axes":
+        """`curves` with their bands, in a panel for each term."""
+        points = self.curves(over, at, level, errors=errors)
+        return plots.curves(self._findings.record, points, ax, level, labels)
+
+    def plot_paths(self, ax: "Axes | None" = None, *, labels: Any = None) -> "Axes":
+        """The groups' period effects, with `time_effects="group"`."""
+        return plots.paths(self._findings.record, ax, labels)
+
+    def plot(self, *, labels: Any = None) -> "Figure":
+        """The criterion, the group slopes, the units' slopes and any paths, side by side."""
+        record = self._findings.record
+        criterion = self._findings.curve if record.group_labels is None else pd.DataFrame()
+        return plots.overview(record, criterion, labels)
+
+    def _errors(self, errors: Errors) -> Errors:
+        if isinstance(errors, BootstrapResult):
+            return errors
+        choice("errors", errors, table.ERRORS)
+        return self.bootstrap() if errors == "bootstrap" else errors

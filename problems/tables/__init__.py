@@ -1,0 +1,1 @@
+"""Regression tables: their columns, how those make rows, and the rows in each format."""
