@@ -60,7 +60,7 @@ def panels(given: Any, count: int, most_rows: int, size: tuple[float, float]) ->
 
 
 def inches(ax: "Axes") -> Floats:
-    return np.array(ax.bbox.size) / ax.figure.dpi
+    return np.array([ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi])
 
 
 def legend_above(ax: "Axes", handles: Sequence[Any]) -> None:

@@ -14,7 +14,6 @@ import pandas as pd
 
 #: The classes that keep a notebook from reading dollar signs as mathematics.
 NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
-_TABLE = '<table style="margin:0.6em 0">'
 _WIDTH = 88
 
 
@@ -36,7 +35,7 @@ class Summary(str):
         for section in sections:
             if isinstance(section, pd.DataFrame):
                 text.append(_tabulated(section, "simple"))
-                markup.append(_tabulated(section, "html").replace("<table>", _TABLE, 1))
+                markup.append(_spaced(_tabulated(section, "html")))
             elif section:
                 lines = section.split("\n")
                 text.append("\n".join(map(wrapped, lines)))
@@ -74,6 +73,14 @@ def _tabulated(table: pd.DataFrame, style: str) -> str:
     headers = list(map(_cell, table.columns))
     align = ["left", *["right"] * (len(headers) - 1)] if rows else None
     return str(tabulate(rows, headers, style, disable_numparse=True, colalign=align))
+
+
+def _spaced(markup: str) -> str:
+    """For a page that has no style sheet."""
+    padded = re.sub(
+        r'(<t[dh])(?: style="([^"]*)")? *>', r'\1 style="padding:2px 0.6em;\2">', markup
+    )
+    return padded.replace("<table>", '<table style="margin:0.6em 0">', 1)
 
 
 def wrapped(statement: str) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 STATISTICS = {
     "units": "Units",
     "controls": "of which controls",
+    "share": "Estimated share of units",
     "N": "Observations",
     "r2": "R²",
     "r2_within": "Within R²",

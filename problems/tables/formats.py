@@ -148,7 +148,7 @@ def _html_row(row: Row, tag: str, style: str, if_filled: str = "") -> str:
         span = f' colspan="{cell.span}"' if cell.span > 1 else ""
         hanging = '<span style="display:inline-block;width:0;white-space:nowrap">'
         stars = f"{hanging}{cell.stars}</span>" if cell.stars else ""
-        own += "white-space:nowrap;" * cell.is_number
+        own += "white-space:nowrap;" * (len(cell.text) < 30)
         cells.append(f'<{tag}{span} style="{own}">{html.escape(cell.text)}{stars}</{tag}>')
     return f'<tr style="background:none">{"".join(cells)}</tr>'
 

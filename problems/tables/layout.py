@@ -1,6 +1,7 @@
 """From the columns of one fit or several to the rows of a table."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from numbers import Integral
@@ -15,7 +16,8 @@ from .column import STATISTICS, TESTS, TableColumn
 from .formats import WRITERS, Cell, Grid, Row, as_html
 
 STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
-_KEY = "* p < 0.1, ** p < 0.05, *** p < 0.01."
+_KEY = "* p<0.1, ** p<0.05, *** p<0.01."
+_NAMES = re.compile(r"(?:(?<=clustered by )|(?<=Weighted by ))[^,;]+?(?=[,;]|\.$)")
 
 
 class Block(NamedTuple):
@@ -134,9 +136,14 @@ class _Layout:
         if len(self._outcomes) == 1:
             yield f"Outcome: {self._label(self._outcomes[0])}."
         notes = [_union(column.notes for column in block.columns) for block in self._blocks]
-        for note in _union(notes):
-            holders = [b.heading for b, own in zip(self._blocks, notes, strict=True) if note in own]
-            yield _one_line(f"{', '.join(holders)}: " * (len(holders) < len(notes)) + note)
+
+        def holders(note: str) -> list[str]:
+            return [b.heading for b, own in zip(self._blocks, notes, strict=True) if note in own]
+
+        for names, run in groupby(_union(notes), holders):
+            texts = [_one_line(_NAMES.sub(lambda m: self._label(m[0]), note)) for note in run]
+            some = len(names) < len(notes)
+            yield from [f"{', '.join(names)}: {' '.join(texts)}"] if some else texts
         if hidden:
             yield f"Also in the model: {', '.join(hidden)}."
         yield _KEY

@@ -73,7 +73,8 @@ def _variable(recipe: Recipe, panel: Panel, over: Any) -> str:
 def _points(recipe: Recipe, panel: Panel, alias: str) -> "pd.Index[Any]":
     name = recipe.terms.columns[alias]
     if name == panel.periods.name:
-        return pd.Index(list(panel.periods.labels[np.unique(panel.period)]))
+        periods: pd.Index[Any] = pd.Index(panel.periods.labels[np.unique(panel.period)])
+        return periods
     if alias not in recipe.spans:
         raise InputError(f"pass at=, the values of {name!r} at which to compute the curves")
     return pd.Index(np.linspace(*recipe.spans[alias], _POINTS))

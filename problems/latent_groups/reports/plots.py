@@ -126,7 +126,7 @@ def _group_line(ax: "Axes", record: FitRecord, k: int, at: Any, values: Any) -> 
     name = literal(record.group_names.iloc[k])
     ax.plot(at, values, color=f"C{k}", ls=_LINES[k % len(_LINES)], label=name)
     if at.dtype.kind in "iuU":
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
 
 
 def _on_an_axis(labels: Any) -> Any:
@@ -141,11 +141,18 @@ def _first(given: Any, drawn: list["Axes"]) -> "Axes":
 
 
 def overview(record: FitRecord, criterion: pd.DataFrame, labels: Any) -> "Figure":
-    """With known groups `criterion` is empty."""
+    """With known groups `criterion` is empty. With one K, the probabilities take its place."""
     count, has_slopes = len(_shown_terms(record)), record.slopes.coef.size > 0
     columns = math.ceil(count / _MOST_ROWS)
+    has_choice = len(criterion) > 1 or not record.is_classified
+
+    def first(ax: "Axes") -> "Axes":
+        if has_choice:
+            return selection(record, criterion, ax)
+        return unit_plots.probabilities(record, ax, None)
+
     parts: list[tuple[float, Callable[[Axes], Axes]]] = [
-        (3.4 * (len(criterion) > 0), lambda ax: selection(record, criterion, ax)),
+        (3.4 * (len(criterion) > 0), first),
         (
             1.6 * (count > 0) + 2.4 * columns,
             lambda ax: coef(record, ax, 0.95, None, "usual", labels),

@@ -55,11 +55,11 @@ def reported(record: FitRecord, errors: str | BootstrapResult, level: float = 0.
     elif errors == "corrected" and record.corrected.allows_for:
         allowed = " and ".join(record.corrected.allows_for)
         notes = [f"Slopes, and standard errors in parentheses, are corrected for {allowed}."]
-        notes += [] if record.corrected.converged else [f"Note: {NOT_SOLVED}."]
+        notes += [] if record.corrected.converged else [f"Caution: {NOT_SOLVED}."]
     else:
         given = ", given the groups" if record.is_classified else ""
         notes = [f"Standard errors in parentheses, {record.sample.errors}{given}."]
-        notes += [f"Note: {record.spoilt}."] if record.spoilt else []
+        notes += [f"Caution: {record.spoilt}."] if record.spoilt else []
     arbitrary = np.flatnonzero(~record.fit.identified.ravel())
     tidy.loc[tidy.index[arbitrary], tidy.columns[2:]] = np.nan
     return Reported(tidy, notes)
@@ -77,7 +77,10 @@ def _bound_on_p(draws: BootstrapResult) -> Floats:
 def group_columns(record: FitRecord, errors: str | BootstrapResult) -> list[TableColumn]:
     tidy, notes = reported(record, errors)
     family, tests = object(), dict(_tests(record))
-    statistics = record.diagnostics.rename(columns={"rows": "N"}).to_dict("index")
+    sizes = record.diagnostics.rename(columns={"rows": "N"})
+    if errors == "corrected" and record.is_classified:  # which need not be those assigned
+        sizes["share"] = record.corrected.shares
+    statistics = sizes.to_dict("index")
     counts = record.identifying_units
     counts = counts.loc[:, counts.lt(record.diagnostics["units"], axis=0).any()]
     cautions = (*notes, *_notes(record))
@@ -131,7 +134,7 @@ def _notes(record: FitRecord) -> Iterator[str]:
     if options.scale == "unit":
         yield "Slopes are in each unit's z-scores."
     unconverged = [] if record.fit.converged else [not_converged(record.fit)]
-    yield from (f"Note: {message}." for message in [*unconverged, *record.warnings])
+    yield from (f"Caution: {message}." for message in [*unconverged, *record.warnings])
     yield from record.doubts
     if len(record.controls):
         yield controls_note(record)

@@ -58,13 +58,15 @@ def units(
         elif members.any():
             ends = heights[members].min() - 0.5, heights[members].max() + 0.5
             ax.plot([centres[x][group]] * 2, ends, color=colour, lw=1.2, alpha=0.6, zorder=0)
-    line: dict[str, Any] = {"marker": "|", "ms": 10} if y is None else {"marker": "X", "ms": 8}
+    line: dict[str, Any] = (
+        {"marker": "|", "ms": 10, "mew": 1.2} if y is None else {"marker": "X", "ms": 8}
+    )
     keys.append(_key("group's slope", color="0.3", **line))
     keys += [_key("weakly classified", marker="o", mfc="none", color="0.3")] * bool(weak.any())
     far = f" ({np.count_nonzero(~near)} far outside)" if not near.all() else ""
     ax.set_xlabel(literal(f"unit's own slope on {label(x)}{far}"))
     legend_above(ax, keys)
-    if named:
+    if names or (named and (y is not None or _has_room(ax, len(own)))):
         ax.margins(x=0.15)
         name_points(ax, points[near], [as_typed(unit) for unit in own.index[near]])
     return ax
@@ -72,6 +74,11 @@ def units(
 
 def _are_named(units: "pd.Index[Any]") -> bool:
     return len(units) <= _FEW_UNITS and can_draw([as_typed(unit) for unit in units])
+
+
+def _has_room(ax: "Axes", count: int) -> bool:
+    """For a line a unit. The axes still grow when the figure is laid out."""
+    return bool(count * _LINE < 1.2 * inches(ax)[1])
 
 
 def _two_slopes(names: list[Any], x: Any, y: Any) -> tuple[Any, Any]:
@@ -130,7 +137,7 @@ def probabilities(record: FitRecord, given: "Axes | None", names: bool | None) -
         bars.append(ax.stairs(right, edges, baseline=left, orientation="horizontal", **style))
         left = right
     ax.hlines(np.flatnonzero(np.diff(groups)) + 0.5, 0, 1, "black", lw=1.5)
-    if names or (named and count * _LINE < 1.2 * inches(ax)[1]):
+    if names or (named and _has_room(ax, count)):
         ax.hlines(edges, 0, 1, "white", lw=0.6, zorder=1.5)
         ax.set_yticks(range(count), [literal(as_typed(u)) for u in table.index], size=NAME_POINTS)
     else:
