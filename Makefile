@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/convmodel demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --quiet
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

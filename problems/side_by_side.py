@@ -66,13 +66,13 @@ def _of_another_library(fit: Any) -> TableColumn:
         from maketables.extractors import get_extractor
     except ImportError:
         raise ImportError(
-            f"a table with a {kind} needs maketables: run `pip install maketables`"
+            f"a table with a fit of type {kind} needs maketables: run `pip install maketables`"
         ) from None
     try:
         reader = get_extractor(fit)
     except TypeError:
         raise InputError(
-            f"a table needs fits with standard errors, and cannot read a {kind}"
+            f"a table needs fits with standard errors, and cannot read one of type {kind}"
         ) from None
     names = {"b": "estimate", "se": "std_error", "p": "p_value"}
     found = {key: reader.stat(fit, key) for key in ("N", "r2", "r2_within", "rmse")}
