@@ -15,15 +15,15 @@ from convmodel.arrays import Floats
 from ..dense_kernels import cholesky, cholesky_solve
 from ..ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
 from ..jit import helper, kernel
-from .records import Places, Search, Units
+from .records import Places, Search, Units, Work
 
 
 @helper
-def _solve_distances(units: Units, search: Search) -> None:
+def _solve_distances(units: Units, search: Search, work: Work) -> None:
     """Fill the pulls s, and update the distances r from their old values."""
     U, d, Uq = units
-    w, r, s = search.w, search.r, search.pull
-    total, slope, least = search.sums, search.slopes, search.least
+    w, r, s = search.w, search.r, work.pull
+    total, slope, least = work.sums, work.slopes, work.least
     p, n = d.shape
     for i in range(n):
         total[i] = slope[i] = 0.0
@@ -65,13 +65,13 @@ def _solve_distances(units: Units, search: Search) -> None:
 
 
 @helper
-def _profile(units: Units, search: Search) -> float:
+def _profile(units: Units, search: Search, work: Work) -> float:
     """The objective with the units at their best, up to a constant, after `_solve_distances`.
 
     It fills the gradient and Hessian in the centre.
     """
-    U, d, w, r, s = units.U, units.d, search.w, search.r, search.pull
-    curvature, along, force, radial = search.curvature, search.along, search.sums, search.slopes
+    U, d, w, r, s = units.U, units.d, search.w, search.r, work.pull
+    curvature, along, force, radial = work.curvature, work.along, work.sums, work.slopes
     p, n = d.shape
     value = 0.0
     for j in range(p):
@@ -102,25 +102,25 @@ def _profile(units: Units, search: Search) -> float:
                 flattening += radial[i] * along[j, i] * along[m, i]
                 total += force[i]
                 size += abs(force[i])
-            search.H[j, m] = bound - flattening
-            search.gradient[j], search.gradient_parts[j], search.steepest[j] = -total, size, bound
+            work.H[j, m] = bound - flattening
+            work.gradient[j], work.gradient_parts[j], work.steepest[j] = -total, size, bound
     return value
 
 
 @kernel
-def find_centre(units: Units, search: Search, tol: float, max_iter: int) -> tuple[int, int]:
+def find_centre(units: Units, search: Search, work: Work, tol: float, max_iter: int) -> tuple[int, int]:
     """Damped Newton on the centre, in place. Returns how it ended and the iterations.
 
     Each pass evaluates one point, and then either goes on with the line search or starts a new one.
     """
-    a, H, step, origin = search.a, search.H, search.step, search.origin
-    gradient, steepest = search.gradient, search.steepest
+    a, H, step, origin = search.a, work.H, work.step, work.origin
+    gradient, steepest = work.gradient, work.steepest
     p, n = units.d.shape
     iteration = trials = 0
     t = low = high = at_low = at_high = descent = before = 0.0
     while True:
-        _solve_distances(units, search)
-        value = _profile(units, search)
+        _solve_distances(units, search, work)
+        value = _profile(units, search, work)
         now = noise = 0.0
         for j in range(p):
             now += gradient[j] * step[j] if iteration else 0.0
@@ -141,7 +141,7 @@ def find_centre(units: Units, search: Search, tol: float, max_iter: int) -> tupl
             for j in range(p):
                 # A gradient made of rounding errors cannot be driven down further.
                 rounding = 3e-15 * math.sqrt(noise * steepest[j])
-                stationary &= abs(gradient[j]) <= tol * search.gradient_parts[j] + rounding
+                stationary &= abs(gradient[j]) <= tol * work.gradient_parts[j] + rounding
                 # The Hessian is singular when the units lie on a line and none is fused.
                 H[j, j] += 1e-11 * steepest[j] if steepest[j] > 0.0 else 1.0
                 step[j], origin[j] = -gradient[j], a[j]

@@ -165,7 +165,7 @@ class LikelihoodShrinkage(ShrinkageSession):
         diagonalise(G, U, d)
         Uq, search = np.einsum("kji,ik->ji", U, q, order="C") * (d > 0), self.search
         search.a[:], search.r[:] = at.centre, at.distances
-        ending, _ = find_centre(Units(U, d, Uq), search, self.tol, 200)
+        ending, _ = find_centre(Units(U, d, Uq), search, self.work, self.tol, 200)
         x = np.empty(self.composite.uses.size)
         place_units(Units(U, d, Uq), search, self.places, x)
         slopes, centre = x.take(self.layout.slopes), search.a.copy()

@@ -45,12 +45,17 @@ class Squares(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The weights w, the centre a, each unit's distance r from it, and work space."""
+    """The weights w, the centre a, and each unit's distance r from it."""
 
     w: Floats
     a: Floats
     r: Floats
-    pull: Floats  # (p, n): minus each unit's gradient at the centre, in its own basis
+
+
+class Work(NamedTuple):
+    """Space for the search for the centre."""
+
+    pull: Floats  # (p, n), like the next two: minus each unit's gradient at the centre
     curvature: Floats
     along: Floats
     sums: Floats  # (n,), like the next two
@@ -58,14 +63,11 @@ class Search(NamedTuple):
     least: Floats
     gradient: Floats  # (p,), like the next four
     gradient_parts: Floats  # the sum of the sizes of the gradient's terms
-    steepest: Floats  # the diagonal of a bound on the Hessian
+    steepest: Floats  # the diagonal of a bound on the Hessian H
     step: Floats
     origin: Floats
     H: Floats
 
     @staticmethod
-    def empty(n: int, p: int) -> "Search":
-        first = np.empty(n), np.empty(p), np.empty(n)
-        return Search(
-            *first, *np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))
-        )  # type: ignore[call-arg]
+    def empty(n: int, p: int) -> "Work":
+        return Work._make([*np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))])

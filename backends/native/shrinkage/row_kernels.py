@@ -91,9 +91,9 @@ def finish_squares(
             row += 1
         x[squares.bounds[cone]] = total * squares.rate[cone]
 
-    holds, gap, net, net_allowed = True, 0.0, search.step, search.origin
+    holds, gap, centre = True, 0.0, places.centre
     for j in range(p):
-        net[j] = net_allowed[j] = 0.0
+        gradient[centre[j]] = allowed[centre[j]] = 0.0
     for i in range(n):
         excess2, penalty = 0.0, search.w[i] * x[places.norms[i]] / places.per_distance[i]
         gap += penalty
@@ -103,9 +103,9 @@ def finish_squares(
             excess2 += max(abs(gradient[slope]) - allowed[slope], 0.0) ** 2
             move = x[slope] - search.a[j]
             gap += gradient[slope] * move - allowed[slope] * abs(move)
-            net[j] += gradient[slope]
-            net_allowed[j] += allowed[slope]
+            gradient[centre[j]] += gradient[slope]
+            allowed[centre[j]] += allowed[slope]
         holds &= math.sqrt(excess2) <= search.w[i]
     for j in range(p):
-        holds &= abs(net[j]) <= net_allowed[j]
+        holds &= abs(gradient[centre[j]]) <= allowed[centre[j]]
     return holds and gap <= tol * objective

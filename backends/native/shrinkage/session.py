@@ -13,7 +13,7 @@ from convmodel.backend import Outcome, Settings
 from ..composite import Composite, require
 from ..ending import CONVERGED, DEFAULT_TOL, outcome
 from .layout import CentreLayout
-from .records import Places, Search
+from .records import Places, Search, Work
 
 
 class ShrinkageSession(ABC):
@@ -30,7 +30,8 @@ class ShrinkageSession(ABC):
         self.tol, self.max_iter = float(settings.tol or DEFAULT_TOL), int(settings.max_iter or 200)
         per_distance = composite.norm_rate * layout.stretch
         self.places = Places(layout.slopes, layout.centre, composite.norm_index, per_distance)
-        self.search = Search.empty(*layout.slopes.shape)
+        n, p = layout.slopes.shape
+        self.search, self.work = Search(np.empty(n), np.empty(p), np.empty(n)), Work.empty(n, p)
         self._read_call, self._loss_columns = read_call, loss_columns
         self._loss_cost, self._has_loss = np.zeros(loss_columns.size), False
         self._last = freeze(np.zeros(composite.uses.size))

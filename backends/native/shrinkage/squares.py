@@ -51,7 +51,7 @@ class SquaresShrinkage(ShrinkageSession):
     def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
         find_centre, place_units, finish_squares = self._kernels
         search, places = self.search, self.places
-        ending, iterations = find_centre(self._units, search, self.tol, self.max_iter)
+        ending, iterations = find_centre(self._units, search, self.work, self.tol, self.max_iter)
         place_units(self._units, search, places, x)
         holds = finish_squares(
             self._rows, self._squares, places, search, self._linear, self._checked_tol,
