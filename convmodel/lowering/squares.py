@@ -19,6 +19,7 @@ from convmodel.sparse_rows import SparseRows
 # Rows up to this long go straight into F'F. Longer ones would fill it, so they are first named
 # by new variables.
 _SHORT_ROW = 12
+_LARGE_CONSTANT = 1e3
 _DENSE_SHARE = 0.05  # above it, a dense product is the quicker
 
 
@@ -79,7 +80,9 @@ def squares_to_objective(program: Program, cost: Floats) -> tuple[Program, Quadr
     for number, found in epigraphs_of(program).items():
         if found.second is not None and (cost[found.index] >= 0).all():
             is_long = found.F.lengths().max(initial=0) > _SHORT_ROW and not _is_factor(found)
-            if is_long or found.g.size > cost.size:
+            # Multiplied out, a large constant cancels against the rest and takes the digits with it.
+            cancels = np.abs(found.g).max(initial=0.0) > _LARGE_CONSTANT
+            if is_long or cancels or found.g.size > cost.size:
                 program, found = _name_tails(program, found)
             squares[number] = found
     kept = tuple(block for number, block in enumerate(program.cones) if number not in squares)

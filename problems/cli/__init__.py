@@ -1,6 +1,7 @@
 """The `convmodel` command."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -57,6 +58,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as when piped into `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def _console() -> int:
+    """`main` in a process of its own, where a fifth of a short run would go to the collector.
+
+    It would search the libraries' objects as they load, and once more at the exit.
+    """
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy  # so that the slow scipy.optimize loads on first use
+from scipy import special
 
 from convmodel.arrays import Floats
 
@@ -66,7 +67,7 @@ class ElResult(RelResult):
                 break
             if excess(outside) > 0:
                 precision = (1e-3 if self._moments.jumps else 1e-9) * unit
-                return float(optimize.brentq(excess, inside, outside, xtol=precision))
+                return float(scipy.optimize.brentq(excess, inside, outside, xtol=precision))
             inside = outside
         return float(bounds[int(side > 0)])
 

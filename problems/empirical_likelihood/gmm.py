@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from scipy import optimize
+import scipy  # so that the slow scipy.optimize loads on first use
 
 from convmodel import InputError
 from convmodel.arrays import Floats
@@ -105,7 +105,7 @@ class Gmm:
             return weigh(moments.values(beta_at(z)).mean(axis=0))
 
         with np.errstate(all="ignore"):
-            found = optimize.least_squares(
+            found = scipy.optimize.least_squares(
                 residuals,
                 np.ones(axes.shape[1]),
                 lambda z: scale * weigh(moments.mean_slopes(beta_at(z), axes)),

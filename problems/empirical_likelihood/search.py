@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import optimize
+import scipy  # so that the slow scipy.optimize loads on first use
 
 from convmodel import SolverError
 from convmodel.arrays import Floats
@@ -216,8 +216,8 @@ class Search:
         bounded = np.isfinite(self.bounds).any(axis=1) & axes.any(axis=1)
         lengths = np.linalg.norm(axes[bounded], axis=1, keepdims=True)
         room = (self.bounds - start[:, None])[bounded] / lengths
-        rows = optimize.LinearConstraint(axes[bounded] / lengths, *room.T)
-        optimize.minimize(
+        rows = scipy.optimize.LinearConstraint(axes[bounded] / lengths, *room.T)
+        scipy.optimize.minimize(
             height,
             np.zeros(axes.shape[1]),
             jac=gradient,
@@ -236,7 +236,7 @@ class Search:
             "adaptive": origin.size > 2,
         }
         return bool(
-            optimize.minimize(height, origin, method="Nelder-Mead", options=options).success
+            scipy.optimize.minimize(height, origin, method="Nelder-Mead", options=options).success
         )
 
     def _is_stationary(self, point: ProfilePoint, gradient: Floats, axes: Floats) -> bool:
@@ -246,7 +246,7 @@ class Search:
             [axes[lower] / lengths[lower, None], -axes[upper] / lengths[upper, None]]
         )
         if inward.size:  # the bounds take up what pushes against them
-            gradient = gradient - optimize.nnls(inward.T, gradient)[0] @ inward
+            gradient = gradient - scipy.optimize.nnls(inward.T, gradient)[0] @ inward
         return bool(np.abs(gradient).max() <= _STATIONARY * np.sqrt(1 + abs(point.deficit)))
 
     def through_larger_lam(self, beta: Floats, axes: Floats) -> Maximum | None:

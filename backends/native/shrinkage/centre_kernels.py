@@ -108,7 +108,9 @@ def _profile(units: Units, search: Search, work: Work) -> float:
 
 
 @kernel
-def find_centre(units: Units, search: Search, work: Work, tol: float, max_iter: int) -> tuple[int, int]:
+def find_centre(
+    units: Units, search: Search, work: Work, tol: float, max_iter: int
+) -> tuple[int, int]:
     """Damped Newton on the centre, in place. Returns how it ended and the iterations.
 
     Each pass evaluates one point, and then either goes on with the line search or starts a new one.

@@ -70,4 +70,6 @@ class Work(NamedTuple):
 
     @staticmethod
     def empty(n: int, p: int) -> "Work":
-        return Work._make([*np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))])
+        return Work._make(
+            [*np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))]
+        )
