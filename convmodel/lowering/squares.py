@@ -80,7 +80,7 @@ def squares_to_objective(program: Program, cost: Floats) -> tuple[Program, Quadr
     for number, found in epigraphs_of(program).items():
         if found.second is not None and (cost[found.index] >= 0).all():
             is_long = found.F.lengths().max(initial=0) > _SHORT_ROW and not _is_factor(found)
-            # Multiplied out, a large constant cancels against the rest and takes the digits with it.
+            # Multiplied out, a large constant cancels against the rest, and digits are lost.
             cancels = np.abs(found.g).max(initial=0.0) > _LARGE_CONSTANT
             if is_long or cancels or found.g.size > cost.size:
                 program, found = _name_tails(program, found)

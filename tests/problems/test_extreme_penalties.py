@@ -1,5 +1,7 @@
 """Every estimator with penalties from 1e-12 to 1e12, against the limits that they must reach."""
 
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -73,3 +75,17 @@ def test_rel_weights_run_from_those_of_el_to_equal_ones(backend):
     tight, loose = (problems.rel_weights(H, lam, backend=backend) for lam in (1e-12, 1e12))
     np.testing.assert_allclose(tight.weights, problems.rel_weights(H, 0).weights, atol=1e-5)
     np.testing.assert_allclose(loose.weights, 1 / 60, atol=1e-5)
+
+
+@backends("clarabel", "ecos")
+@pytest.mark.parametrize("c", [1e-12, 1e6, 1e12])
+def test_classo_finds_the_same_centre_on_every_backend_at_any_c(c, backend):
+    arrays, options = problems.simulate_panel(20, 15).arrays(), {"groups": 3, "start": "zero"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*empty")
+        ours, theirs = (
+            problems.classo_arrays(*arrays, c=c, backend=b, **options) for b in ("auto", backend)
+        )
+    np.testing.assert_allclose(
+        theirs.penalized_coef.iloc[0], ours.penalized_coef.iloc[0], atol=1e-3
+    )

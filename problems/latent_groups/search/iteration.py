@@ -16,10 +16,13 @@ from dataclasses import dataclass
 import numpy as np
 
 import convmodel as cm
-from convmodel.arrays import Floats, Ints, freeze
+from convmodel.arrays import Floats, Ints, freeze, some
 
 from ...checks import require_point
 from ..models.base import PanelModel
+
+_AMPLE = 1e3  # times the weight at c = 1
+_FUSED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +64,11 @@ class Iteration:
         self._first_copy = panel_model.unit_slopes.T.copy()
         self._slope_places = self._step.slopes.T.copy()
         self._compiled = cm.compile(self._step.problem, panel_model.options.backend)
+        self._ample = _AMPLE * panel_model.weight_per_c()
         self.backend = self._compiled.backend
 
     def run(self, c: float, first_centres: Floats) -> Penalised:
-        step, options = self._step, self._model.options
+        options = self._model.options
         weight, floor = c * self._model.weight_per_c(), self._model.gamma_floor
         K, centres, last_copy = len(first_centres), first_centres.copy(), self._first_copy
         distances = [_distances(last_copy, centre) for centre in centres]
@@ -73,14 +77,12 @@ class Iteration:
             old_centre, old_copy, solved = centres[-1].copy(), last_copy, True
             for k in range(K):
                 weights = math.prod(distances[:k] + distances[k + 1 :], start=weight)
-                cost = step.problem.c.copy()
-                cost[step.distances] = np.maximum(weights, weight * floor) if floor else weights
-                solution = self._compiled.solve(freeze(cost), start=points[k])
-                require_point(solution, "a C-Lasso sub-step")
-                solved &= solution.status is not cm.Status.LIMIT
-                x = points[k] = freeze(solution.x)
-                last_copy, centres[k] = x.take(self._slope_places), x.take(step.centre)
-                distances[k] = _distances(last_copy, centres[k])
+                if floor:
+                    weights = np.maximum(weights, weight * floor)
+                points[k], last_copy, centres[k], distances[k], finished = self._solve(
+                    weights, points[k]
+                )
+                solved &= finished
             # With one group the costs never change, so one solve is the answer.
             if K == 1 or (
                 _settled(centres[-1], old_centre, options.tol)
@@ -88,6 +90,30 @@ class Iteration:
             ):
                 return Penalised(centres, np.array(distances), sweep, solved)
         return Penalised(centres, np.array(distances), options.max_iter, False)
+
+    def _solve(
+        self, weights: Floats | float, start: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, bool]:
+        """The point, its copy, centre and distances, and whether the solver finished.
+
+        A huge weight drowns the loss in a solver. A unit that a lower one holds to the centre is
+        held by it too, so the weights are capped for as long as that is so.
+        """
+        step, cap = self._step, self._ample
+        while True:
+            cost = step.problem.c.copy()
+            capped = cost[step.distances] = np.minimum(weights, cap)
+            solution = self._compiled.solve(freeze(cost), start=start)
+            require_point(solution, "a C-Lasso sub-step")
+            x = freeze(solution.x)
+            copy, centre = x.take(self._slope_places), x.take(step.centre)
+            distances, is_capped = _distances(copy, centre), capped < weights
+            if some(is_capped):
+                if some(is_capped & (distances > _FUSED * np.abs(copy).max())):
+                    cap *= _AMPLE
+                    continue
+                distances *= ~is_capped  # or the next weights would magnify the solver's noise
+            return x, copy, centre, distances, solution.status is not cm.Status.LIMIT
 
     def _first_point(self, centre: Floats) -> Floats:
         """An explicit start, so that no run depends on the one before."""
