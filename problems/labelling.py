@@ -26,7 +26,7 @@ class Labeller:
         if isinstance(given, str | PathLike) and str(given).lower().endswith(".dta"):
             from .files.reading import read_table
 
-            given = labels_of(read_table(str(given)))
+            given = labels_of(read_table(str(given), columns=[]))
         if not isinstance(given, Mapping | pd.Series | bool | None):
             raise InputError(
                 f"labels must be True, a dict of names and labels, or a .dta file; got {given!r}"

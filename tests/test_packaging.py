@@ -8,6 +8,7 @@ import subprocess
 import sys
 import venv
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -32,8 +33,13 @@ def run(*command, cwd, env=None):
 
 
 def imports(path, folder):
+    """All that it imports, even within a function, but for type hints."""
     package = Path(LAYERS[folder], path.relative_to(ROOT / folder)).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
+    statements = ast.parse(path.read_text()).body
+    executed = [
+        s for s in statements if getattr(getattr(s, "test", None), "id", "") != "TYPE_CHECKING"
+    ]
+    for node in ast.walk(ast.Module(executed, [])):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -60,6 +66,18 @@ def test_imports_run_one_way(folder, forbidden):
     assert not found
 
 
+def test_the_only_import_cycle_is_that_of_the_rmosek_methods():
+    graph = {}
+    for folder, place in LAYERS.items():
+        for path in sources(folder):
+            parts = Path(place, path.relative_to(ROOT / folder)).with_suffix("").parts
+            graph[".".join(parts).removesuffix(".__init__")] = set(imports(path, folder))
+    for module, names in graph.items():
+        graph[module] = {n if n in graph else n.rpartition(".")[0] for n in names} - {module}
+    graph["convmodel.problem"].remove("convmodel.rmosek")
+    assert len(list(TopologicalSorter(graph).static_order())) > len(graph)
+
+
 def test_no_estimator_names_a_backend():
     trees = [ast.parse(path.read_text()) for path in sources("problems")]
     constants = {n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)}
@@ -71,7 +89,14 @@ def test_no_estimator_names_a_backend():
 )
 def test_importing_loads_no_solver_and_no_plotting(module, also, tmp_path):
     loaded = run(sys.executable, "-c", f"import sys, {module}; print(*sys.modules)", cwd=tmp_path)
-    assert not set(loaded.stdout.split()) & {*SOLVERS, "matplotlib", "formulaic", *also}
+    assert not set(loaded.stdout.split()) & {
+        *SOLVERS,
+        "matplotlib",
+        "formulaic",
+        "tabulate",
+        "maketables",
+        *also,
+    }
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from convmodel.arrays import Floats
 from ..checks import numbers, warn, whole_number
 from ..inference import Clusters
 from ..plotting import axes, literal
-from ..reporting import Summary, some_of
+from ..reporting import ShowsSummary, Summary, some_of
 from .correction import CorrectedRel, correct
 from .fitting import Fit
 from .flatness import tied_range
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _BINDS = 1e-6  # of the largest possible multiplier, which is about n
 
 
-class RelResult:
+class RelResult(ShowsSummary):
     """A relaxed empirical likelihood fit. `corrected()` gives standard errors.
 
     Attributes:
@@ -136,14 +136,11 @@ class RelResult:
         return pd.Series(logliks, pd.Index(values, name=self._names[k]), name="loglik")
 
     def plot_profile(self, term: Any = 0, values: Any = None, ax: "Axes | None" = None) -> "Axes":
-        """The profile of one parameter. The line breaks where no weights exist."""
+        """One parameter's profile, with a dot at the estimate. It breaks where no weights exist."""
         curve, ax = self.profile(term, values).replace(-np.inf, np.nan), axes(ax)
         ax.plot(curve.index, curve, color="0.2")
-        ax.plot(
-            self._point.beta[self._position(term)], self.loglik, "o", color="C3", label="estimate"
-        )
+        ax.plot(self._point.beta[self._position(term)], self.loglik, "o", color="C3")
         ax.set(xlabel=literal(curve.index.name), ylabel="profile log-likelihood")
-        ax.legend(frameon=False)
         return ax
 
     def _notes(self) -> Iterator[str]:

@@ -14,7 +14,7 @@ from ..reporting import ShowsSummary, Summary, as_csv
 from ..tables import layout
 from ..tables.column import TableColumn
 from ..tables.formats import WRITERS
-from .reports import curves, plots, table, unit_plots
+from .reports import plots, table, unit_plots
 from .reports.bootstrap import BootstrapResult
 from .reports.findings import Findings
 from .reports.summary import summary
@@ -102,9 +102,11 @@ class Presentation(ShowsSummary):
             at: its values; by default the periods, or a grid over the spline's range.
             errors: "usual" or "corrected".
         """
+        from .reports.curves import curves  # formulaic is slow to import
+
         choice("errors", errors, table.ERRORS[:2])
         slopes = self._findings.slopes if errors == "usual" else self._findings.correction[0]
-        return curves.curves(slopes, self._levels, self._source.design, over, at, level)
+        return curves(slopes, self._levels, self._source.design, over, at, level)
 
     def plot_selection(self, ax: "Axes | None" = None) -> "Axes":
         """The criterion by K."""

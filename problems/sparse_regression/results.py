@@ -11,8 +11,8 @@ from convmodel.arrays import Floats
 
 from ..checks import warn
 from ..matrices import read_new_rows
-from ..plotting import axes, literal
-from ..reporting import Summary
+from ..plotting import axes, legend_above, literal
+from ..reporting import ShowsSummary, Summary
 from .data import Data, finite_column
 from .fitting import MODELS, Fit, unpenalised_fit
 
@@ -38,7 +38,7 @@ def warn_unless_converged(fits: list[Fit]) -> None:
         )
 
 
-class LassoResult:
+class LassoResult(ShowsSummary):
     """A fit at one lam.
 
     Attributes:
@@ -143,7 +143,7 @@ class LassoPath:
                 ax.plot(self.lams, coef[:, j], color="0.8", lw=0.8)
         ax.set(xscale="log", xlabel="lam", ylabel="slope")
         if used.size:
-            ax.legend(frameon=False, fontsize="small")
+            ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return ax
 
 
@@ -166,8 +166,8 @@ class LassoCV:
         ax, loss, se = axes(ax), self.curve["loss"], self.curve["se"]
         ax.fill_between(self.path.lams, loss - se, loss + se, color="0.88")
         ax.plot(self.path.lams, loss, color="0.2")
-        ax.axvline(self.lam, color="C3", label="least loss")
-        ax.axvline(self.lam_1se, color="C0", ls="--", label="within one standard error")
+        least = ax.axvline(self.lam, color="C3", label="least loss")
+        simpler = ax.axvline(self.lam_1se, color="C0", ls="--", label="within one standard error")
         ax.set(xscale="log", xlabel="lam", ylabel="held-out loss")
-        ax.legend(frameon=False)
+        legend_above(ax, [least, simpler])
         return ax

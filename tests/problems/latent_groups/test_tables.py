@@ -12,7 +12,15 @@ import pytest
 import statsmodels.formula.api as smf
 
 import convmodel as cm
-from convmodel.problems import classo, double_lasso, read_table, regression_table, simulate_panel
+from convmodel.problems import (
+    classo,
+    double_lasso,
+    lasso,
+    read_table,
+    regression_table,
+    rel_iv,
+    simulate_panel,
+)
 from convmodel.problems.cli import main
 
 DATA = simulate_panel(45, 20, seed=3).data
@@ -96,12 +104,12 @@ def test_bootstrap_stars_follow_its_intervals():
 
 def test_fits_of_other_libraries_stand_beside_ours():
     peer, ols = pf.feols("y ~ x1 | unit + time", DATA), smf.ols("x1 ~ x2", DATA).fit()
-    lasso = double_lasso(DATA["y"], DATA["x1"], DATA[["x2", "time"]])
-    fits = {"ours": fit(groups=2), "pyfixest": peer, "OLS": ols, "Lasso": lasso}
+    double = double_lasso(DATA["y"], DATA["x1"], DATA[["x2", "time"]])
+    fits = {"ours": fit(groups=2), "pyfixest": peer, "OLS": ols, "Lasso": double}
     cells = Cells(regression_table(fits, "html", 6))
     assert cells.rows[0][1:] == ["ours", "ours", "pyfixest", "OLS", "Lasso"]
     assert cells.rows[1][1:] == ["y", "y", "y", "x1", ""]
-    expected = [*fits["ours"].coef["x1"], peer.coef()["x1"], np.nan, lasso.coef["x1"]]
+    expected = [*fits["ours"].coef["x1"], peer.coef()["x1"], np.nan, double.coef["x1"]]
     assert cells.numbers("x1") == pytest.approx(expected, abs=1e-6, nan_ok=True)
     assert cells.numbers("x2", 1)[3] == pytest.approx(ols.bse["x2"], abs=1e-6)
     assert cells.row("time effects") == ["No", "No", "Yes", "No", "No"]
@@ -192,7 +200,9 @@ def test_bad_arguments_are_named(call, cause):
 def test_a_notebook_shows_the_summary():
     from IPython.core.formatters import DisplayFormatter
 
-    for result in (usual(), usual().corrected()):
+    y, X, Z = DATA["y"], DATA[["x1"]], DATA[["x1", "x2"]]
+    others = lasso(Z, y, 0.1), double_lasso(y, X, DATA[["x2"]]), rel_iv(y[:60], X[:60], Z[:60])
+    for result in (usual(), usual().corrected(), *others):
         assert DisplayFormatter().format(result)[0]["text/html"] == result.summary().html
 
 
