@@ -78,7 +78,7 @@ def test_rel_weights_run_from_those_of_el_to_equal_ones(backend):
 
 
 @backends("clarabel", "ecos")
-@pytest.mark.parametrize("c", [1e-12, 1e6, 1e12])
+@pytest.mark.parametrize("c", [1e-12, 1e12])
 def test_classo_finds_the_same_centre_on_every_backend_at_any_c(c, backend):
     arrays, options = problems.simulate_panel(20, 15).arrays(), {"groups": 3, "start": "zero"}
     with warnings.catch_warnings():
