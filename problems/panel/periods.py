@@ -10,6 +10,7 @@ import pandas as pd
 from convmodel import InputError
 from convmodel.arrays import Floats, Ints
 
+from ..reporting import as_typed
 from .calendars import date_steps
 from .period_labels import Reading, readings
 
@@ -71,7 +72,8 @@ class Periods:
         advice = f"If that is not meant, number the periods of {self.name!r} 1, 2, 3, ..."
 
         def example(row: int) -> str:
-            return f"as from {self.labels[period[row - 1]]} to {self.labels[period[row]]}"
+            before, after = (as_typed(self.labels[period[k]]) for k in (row - 1, row))
+            return f"as from {before} to {after}"
 
         adjacent = np.count_nonzero(gaps == 1)
         if adjacent < paired.size / 2:
@@ -88,7 +90,7 @@ class Periods:
         if self.by_working_day and (skips := np.flatnonzero(np.diff(self.places) > 1)).size:
             return (
                 f"{user} takes days that no unit has as gaps ({skips.size}, the first after "
-                f"{self.labels[skips[0]]}), unless they are weekends or common holidays. {advice}"
+                f"{as_typed(self.labels[skips[0]])}), unless they are weekends or common holidays. {advice}"
             )
         return None
 

@@ -223,6 +223,7 @@ def test_the_criterion_is_the_documented_one():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*stored as text")
 def test_faults_are_named(data, formula, options, message):
     with pytest.raises(cm.InputError, match=message):
         fit(data, formula, **options)

@@ -47,6 +47,7 @@ def shifted(data, name, k):
         lambda t: f"{pd.Timestamp('2001-01-01') + pd.offsets.Day(t):%d/%m/%Y}",
     ],
 )
+@pytest.mark.filterwarnings("ignore:lag or diff takes days")
 def test_lag_and_diff_never_reach_across_a_gap_or_a_unit(label):
     data = DATA[DATA.time != 6]  # a period that no unit has is a gap too
     by_hand = data.assign(a=shifted(data, "y", 2), b=data.x1 - shifted(data, "x1", 1))
