@@ -15,11 +15,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict convmodel backends problems
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.dev $(VENV)/.adelie
 	mkdir -p results
 	$(BIN)/pytest benchmarks --benchmark-json results/bench.json --benchmark-columns median,rounds
 	$(BIN)/python -m benchmarks.side_by_side results/side.json
 	$(BIN)/python -m benchmarks.report results/bench.json results/side.json
+	$(BIN)/python -m benchmarks.calls > results/calls.md
+	$(BIN)/python -m benchmarks.paths $(VENV)/adelie/bin/python > results/paths.md
+	cat results/calls.md results/paths.md
 
 # Each benchmark and script once, untimed, so that they keep working.
 bench-check: $(VENV)/.dev
@@ -31,6 +34,7 @@ bench-check: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.real_groups --draws 1
 	$(BIN)/python -m benchmarks.scale 1000
 	$(BIN)/python -m benchmarks.verdicts 1
+	$(BIN)/python -m benchmarks.calls --small
 	mkdir -p results
 	$(BIN)/python -m benchmarks.side_by_side results/check.json 1
 
@@ -46,4 +50,10 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@
+
+# A peer that needs an older NumPy, and so an environment of its own.
+$(VENV)/.adelie: | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/adelie
+	$(VENV)/adelie/bin/python -m pip install --quiet adelie
 	touch $@

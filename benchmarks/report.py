@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 
-CHARTED = ("C-Lasso", "REL", "lasso (500", "lasso path", "poisson (500", "logistic (500")
+CHARTED = ("C-Lasso", "REL", "lasso (500", "poisson (500", "logistic (500")
 
 
 def read(path, side_path):

@@ -108,28 +108,3 @@ def test_cvxpy(measure, model, size, solver):
     ).max()
     measure.note(f"error {error:.0e}")
     assert error < 1e-3
-
-
-def sklearn_path(X, y, lams, tol):
-    centred = np.subtract(X, X.mean(axis=0), order="F")
-    return linear_model.lasso_path(centred, y - y.mean(), alphas=lams / 2, tol=tol, max_iter=10**5)[
-        1
-    ].T
-
-
-def skglm_path(X, y, lams, tol):
-    return skglm.Lasso(tol=tol).path(np.asfortranarray(X), y, lams / 2)[1][:-1].T
-
-
-@pytest.mark.parametrize("name", ["auto", "scikit-learn", "skglm"])
-def test_path(measure, name):
-    X, y, _, _ = case_of("lasso", LARGE)
-    exact, group = problems.lasso_path(X, y), f"lasso path of 100 {LARGE}"
-    if name == "auto":
-        coef = measure(group, name, lambda: problems.lasso_path(X, y, exact.lams)).coef
-    else:
-        fit = partial(sklearn_path if name == "scikit-learn" else skglm_path, X, y, exact.lams)
-        tol = loosest(fit, exact.coef.to_numpy())
-        coef = measure(group, name, lambda: fit(tol), peer=True)
-        measure.note(f"tol={tol:g}")
-    assert np.abs(np.asarray(coef) - exact.coef.to_numpy()).max() <= ACCURACY

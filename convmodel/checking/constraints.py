@@ -18,7 +18,9 @@ from convmodel.problem import Problem
 from convmodel.residuals import Duals
 from convmodel.sparse_rows import SparseRows
 
-_CANCELLATION = 1e4
+# A constraint's parts count for up to ten times the problem's constants. Larger ones count for
+# this share, which at the default tolerance is their rounding, up to this many times more.
+_EXACT, _MOST = 1e-8, 1e3
 
 
 class Activity(NamedTuple):
@@ -148,16 +150,21 @@ class Constraints:
         lower, upper = self._real_sides[:, : self.constants.size]
         return np.asarray(np.where(on_lower, lower, upper) < np.inf)
 
-    @cached_property
-    def ceilings(self) -> Floats:
-        """The most that a row's magnitude counts for, so that a huge x cannot drown its sides."""
-        lower, upper = self._both_sides
-        forced = max(
-            np.abs(np.clip(0.0, lower, upper)).max(initial=0.0),
-            np.abs(np.clip(0.0, self.lower, self.upper)).max(),
+    def counted(self, magnitudes: Floats) -> Floats:
+        """What the magnitudes count for. Huge parts that cancel must not drown a constant."""
+        allowed = np.minimum(
+            np.maximum(_EXACT * magnitudes, self._ceilings), _MOST * self._ceilings
         )
-        ceilings: Floats = _CANCELLATION * np.maximum(self._sides[0], forced)
-        ceilings[self.problem.n_rows :] = np.inf
+        counted: Floats = np.minimum(magnitudes, allowed)
+        return counted
+
+    @cached_property
+    def _ceilings(self) -> Floats:
+        forced = max(
+            np.abs(np.clip(0.0, *sides)).max(initial=0.0)
+            for sides in (self._both_sides, (self.lower, self.upper))
+        )
+        ceilings: Floats = 10 * np.maximum(self._sides[0], forced)
         return ceilings
 
     @cached_property

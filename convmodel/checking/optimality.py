@@ -70,10 +70,8 @@ class Optimality:
         constraints, level = self._constraints, self._tol
         if some(constraints.lower - constraints.upper > level * np.maximum(np.abs(self.x), 1e-7)):
             return np.inf
-        own, doubt = self._magnitudes, np.zeros(1)
-        if self._problem.n_rows:
-            own = np.minimum(own, constraints.ceilings)
-            doubt = _ROUNDING * (self._magnitudes - own)
+        own = constraints.counted(self._magnitudes)
+        doubt = _ROUNDING * (self._magnitudes - own)
         if constraints.hold(self._values, level * own - doubt):
             return 0.0
         # A constraint with no constant may be all noise. Its variables then lend it their sizes,
@@ -147,7 +145,10 @@ class Optimality:
             ),
         )
         # Near an optimum the fall is of second order in this ratio.
-        return float(np.fmin(_FOR_ZERO * slopes / prices, slopes * reach / self._scale).max())
+        fall = np.fmin(_FOR_ZERO * slopes / prices, slopes * reach / self._scale).max()
+        # And far along such a difference, the objective itself may be mostly rounding.
+        rounding = _ROUNDING * float(np.abs(self._y) @ self._magnitudes)
+        return max(float(fall), _FOR_ZERO * rounding / self._scale)
 
     @cached_property
     def _sizes(self) -> Floats:

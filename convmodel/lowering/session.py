@@ -92,6 +92,10 @@ class LoweredSession(ABC):
             yield from self._refinements(problem, program)
         for effort in range(2, self.efforts):
             yield self._try(problem, self._as_given, effort)[0]
+        # A solver that breaks down may have been given an infeasible problem.
+        guess = self._judge(problem, Outcome(Status.INFEASIBLE, None, None, "by a certificate", 0))
+        if guess.is_settled:
+            yield guess
 
     def _starts(self, c: Floats) -> Iterator[Program]:
         """The problem as given, and then with each remedy that changes it added in turn."""
