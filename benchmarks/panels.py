@@ -66,6 +66,76 @@ def linear(n, T, seed, errors="iid", slopes=THREE, shares=None):
     return Case(_frame(y=y, x1=X[0], x2=X[1]), groups, coef)
 
 
+def _outcome(index, family, rng, errors=None):
+    e = rng.standard_normal(index.shape) if errors is None else errors
+    if family == "poisson":
+        return rng.poisson(np.exp(0.5 + index))
+    if family == "logit":
+        return 1 * (rng.logistic(size=index.shape) < index)
+    return 1 * (index + e > 0) if family == "probit" else index + e
+
+
+def _model(family, X, rng, exogenous=("x2",)):
+    """The errors, further columns and options. For "endogenous", X[0] becomes so in place."""
+    e = rng.standard_normal(X.shape[1:])
+    if family != "endogenous":
+        return e, {}, {"family": family}
+    z1, z2 = rng.standard_normal((2, *e.shape))
+    X[0] = 0.7 * (z1 + z2) + 0.56 * X[0] + 0.42 * e
+    instruments = " + ".join(f"diff({name})" for name in ("z1", "z2", *exogenous))
+    return e, {"z1": z1, "z2": z2}, {"instruments": instruments}
+
+
+def with_nuisance(n, T, seed, *, family="gaussian", controls=25, regions=6, slopes=None, shock=1.0):
+    """The paper's design with controls and region-by-period effects, all correlated with x.
+
+    The column `nuisance` is what they add to the index. Regions cut across groups.
+    """
+    rng, coef = np.random.default_rng(seed), np.array(slopes or PANEL_SLOPES[family])
+    groups, effect = _groups(n, len(coef)), rng.standard_normal((n, 1))
+    region, own = rng.permutation(n) % regions, rng.standard_normal((2, n, T))
+    shocks = rng.standard_normal((3, regions, T))[:, region]
+    X = 0.2 * effect + own + shock * shocks[:2]
+    e, columns, options = _model(family, X, rng)
+    W = rng.standard_normal((controls, n, T)) + 0.3 * own[np.arange(controls) % 2]
+    size = 1.0 if family in ("gaussian", "endogenous") else 0.3
+    nuisance = size * (
+        shocks.sum(axis=0) / 3**0.5 + np.tensordot(np.full(controls, controls**-0.5), W, 1)
+    )
+    index = size * effect + nuisance + np.einsum("jit,ij->it", X, coef[groups])
+    columns |= {f"w{j + 1}": w for j, w in enumerate(W)}
+    data = _frame(y=_outcome(index, family, rng, e), x1=X[0], x2=X[1], nuisance=nuisance, **columns)
+    options["common"] = " + ".join(f"w{j + 1}" for j in range(controls))
+    data["region"] = region.repeat(T)
+    return Case(data, groups, coef, "y ~ x1 + x2 | region^time", options)
+
+
+def true_paths(T, K, size=1.0):
+    """A rise, a wave, a step and a hump; centred, with a standard deviation of `size`."""
+    t = np.linspace(0, 1, T)
+    paths = np.array([t, np.cos(3 * np.pi * t), -1.0 * (t > 0.5), np.sin(np.pi * t)])[:K]
+    paths -= paths.mean(axis=1, keepdims=True)
+    return size * paths / paths.std(axis=1, keepdims=True)
+
+
+def grouped_effects(n, T, seed, *, K=3, size=0.5, family="gaussian", errors="iid", by_group=False):
+    """Bonhomme and Manresa's model with unit effects. x moves with the group's path, and its slope
+    is common unless `by_group`."""
+    rng = np.random.default_rng(seed)
+    groups, effect, paths = _groups(n, K), rng.standard_normal((n, 1)), true_paths(T, K, size)
+    X = (0.5 * paths[groups] + 0.2 * effect + rng.standard_normal((n, T)))[None]
+    e, columns, options = _model(family, X, rng, ())
+    if errors in ("ar", "all"):
+        e = _persistent(e, 0.5)
+    if errors in ("het", "all"):
+        e = e * rng.lognormal(0, 0.5, (n, 1)) * rng.lognormal(0, 0.25, T)
+    coef = 0.5 + 0.3 * by_group * np.arange(K)[:, None]
+    y = _outcome(0.5 * effect + paths[groups] + coef[groups] * X[0], family, rng, e)
+    options |= {"time_effects": "group"} | ({} if by_group else {"common": "x1"})
+    formula = "y ~ x1" if by_group else "y ~ 1"
+    return Case(_frame(y=y, x1=X[0], **columns), groups, coef, formula, options)
+
+
 def dynamic(n, T, seed, slopes=((0.4, 1.6), (0.6, 1.0), (0.8, 0.4)), uneven=False, gmm=False):
     """`y = mu + rho lag(y) + b x + e`, from its stationary law, with T usable periods."""
     rng, coef = np.random.default_rng(seed), np.array(slopes)
@@ -84,7 +154,7 @@ def simulated(n, T, seed, design, one_group=False):
     slopes = PANEL_SLOPES[design][1:2] if one_group else None
     panel = simulate_panel(n, T, seed, design=design, slopes=slopes)
     truth = (panel.groups.to_numpy() - 1, panel.coef.to_numpy())
-    return Case(panel.data, *truth, options=PANEL_MODELS[design])
+    return Case(panel.data, *truth, options=PANEL_MODELS.get(design, {"family": design}))
 
 
 def counts(n, T, seed, rho=0.0, slopes=((0.2, 0.2),)):

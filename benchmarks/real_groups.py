@@ -49,7 +49,7 @@ def coverage(design, seed, terms=slice(None)):
     pairs, row = match_groups(fit.groups, case.groups[used]), {}
     truth = case.coef[[pairs[group] for group in fit.coef.index]]
     for name, source in (("usual", fit), ("corrected", fit.corrected())):
-        low, high = source.conf_int().to_numpy().T.reshape(2, *truth.shape)
+        low, high = source.conf_int().to_numpy()[: truth.size].T.reshape(2, *truth.shape)
         row[f"covers, {name}"] = ((low <= truth) & (truth <= high))[:, terms].mean()
         row[f"RMSE, {name}"] = ((source.coef.to_numpy() - truth) ** 2)[:, terms].mean()
     return row | {"warns": any("corrected()" in str(each.message) for each in caught)}
@@ -147,14 +147,18 @@ def table(draws_by_cell, reps, n_jobs):
     return means.round(3).to_markdown()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+def main(studies, description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     parser.add_argument("--draws", type=int, default=100)
     parser.add_argument("--n-jobs", type=int, default=-1)
     arguments = parser.parse_args()
-    for study in arguments.studies or STUDIES:
+    for study in arguments.studies or studies:
         print(
-            f"## {study}\n\n{table(STUDIES[study], arguments.draws, arguments.n_jobs)}\n",
+            f"## {study}\n\n{table(studies[study], arguments.draws, arguments.n_jobs)}\n",
             flush=True,
         )
+
+
+if __name__ == "__main__":
+    main(STUDIES, __doc__)

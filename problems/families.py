@@ -61,4 +61,3 @@ LOGIT = Family(
     _is_not_binary,
     "a logit needs a binary outcome, 0 or 1",
 )
-FAMILIES = {family.name: family for family in (POISSON, LOGIT)}

@@ -36,6 +36,8 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 def block_diagonal(blocks: Floats) -> Matrix:
     """A sparse matrix with the (K, m, p) blocks down its diagonal."""
     K, m, p = blocks.shape
+    if not blocks.size:
+        return sparse.csr_array((K * m, K * p))
     return sparse.bsr_array((blocks, np.arange(K), np.arange(K + 1)), shape=(K * m, K * p)).tocsr()
 
 

@@ -19,6 +19,7 @@ PANEL_SLOPES = {
     "endogenous": ((0.2, 1.8), (1.0, 1.0), (1.8, 0.2)),
     "poisson": ((-0.3, 0.7), (0.2, 0.2), (0.7, -0.3)),
     "logit": ((-1.0, 1.0), (1.0, 1.0), (1.0, -1.0)),
+    "probit": ((-0.6, 0.6), (0.6, 0.6), (0.6, -0.6)),
 }
 
 
@@ -64,6 +65,7 @@ def simulate_panel(
       0.6 with e. The columns z1 and z2 are instruments.
     - "poisson": y is Poisson with mean `exp(0.5 + 0.5 mu_i + index)`.
     - "logit": y is one with log odds `0.5 mu_i + index`.
+    - "probit": y is one if `0.3 mu_i + index + e` is positive.
 
     `slopes` has a row per group. `shares` are 0.3, 0.3 and 0.4 for three groups, else equal.
 
@@ -87,6 +89,8 @@ def simulate_panel(
         y = rng.poisson(np.exp(0.5 + 0.5 * effect + index))
     elif design == "logit":
         y = (rng.logistic(size=(n, T)) < 0.5 * effect + index).astype(np.int64)
+    elif design == "probit":
+        y = (0.3 * effect + index + error > 0).astype(np.int64)
     else:
         y = effect + index + error
 

@@ -35,7 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.set_defaults(run=run)
     classo_command.add_arguments(commands.choices["classo"])
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(
+        classo_command.unambiguous(sys.argv[1:] if argv is None else argv)
+    )
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a label's script

@@ -3,6 +3,7 @@
 import argparse
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any, get_args
@@ -26,14 +27,30 @@ _TABLE_FORMATS = {
 }
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
+
+def _paths(text: str) -> bool | str:
+    if text not in ("", "group"):
+        raise argparse.ArgumentTypeError(f"it takes no value or 'group', got {text!r}")
+    return text or True
+
+
+def unambiguous(words: Sequence[str]) -> list[str]:
+    """A bare `--time-effects` must not take the file or the formula for its value."""
+    return [
+        f"{word}=" if word == "--time-effects" and after != "group" else word
+        for word, after in zip(words, [*words[1:], ""], strict=False)
+    ]
+
+
 # How a flag's text is read, where that is not as it stands. The rest comes from `Options`.
 _READING: dict[str, dict[str, Any]] = {
     "groups": {"metavar": "3|1-5|2,4"},
     "c": {"metavar": "0.5|0.1,0.5,2"},
-    "instruments": {"metavar": "TERMS"},
+    **{name: {"metavar": "TERMS"} for name in ("instruments", "common")},
+    "time_effects": {"nargs": "?", "const": True, "type": _paths, "metavar": "group"},
     "backend": {"metavar": "NAME"},
     "cluster": {"metavar": "COLUMN", "action": "append"},
-    "exposure": {"metavar": "COLUMN"},
+    **{name: {"metavar": "COLUMN"} for name in ("exposure", "weights", "known_groups")},
 }
 _BY_TYPE: dict[type, dict[str, Any]] = {
     bool: {"action": "store_true", "default": None},

@@ -10,11 +10,13 @@ from ..labelling import labels_of
 from ..panel.data import Panel
 from ..panel.reading import read_arrays, read_formula
 from ..panel.sample import check_sample
+from ..panel.shared import SharedTerms
 from ..panel.source import Source
 from .models.base import PanelModel
 from .models.gmm import DifferenceGMM
 from .models.least_squares import LeastSquares
 from .models.likelihood import ProfileLikelihood
+from .models.shared_likelihood import SharedLikelihood
 from .options import Options
 from .results import ClassoResult
 from .search.selection import Search
@@ -53,7 +55,8 @@ def classo(
     one group, and is then chosen by a mixture of the units' own estimates.
 
     Args:
-        formula: such as "y ~ x1 + log(x2) + lag(y)". It runs as Python code.
+        formula: such as "y ~ x1 + log(x2) + lag(y)". Further fixed effects follow a bar, as in
+            "y ~ x1 | region^year + id[year]". It runs as Python code.
         data: a pandas or polars frame, with a row per unit and period.
         unit, time: column or index names. Leave both out for a (unit, time) index.
         **keywords
@@ -69,26 +72,47 @@ def classo(
 
 
 @_showing_options
-def classo_arrays(y: Any, X: Any, unit: Any, time: Any = None, **keywords: Any) -> ClassoResult:
+def classo_arrays(
+    y: Any,
+    X: Any,
+    unit: Any,
+    time: Any = None,
+    *,
+    absorb: Any = None,
+    trends: Any = None,
+    **keywords: Any,
+) -> ClassoResult:
     """`classo` on long arrays: y (N,), X (N, p), and a unit and time label per row.
 
     Without `time`, each unit's rows are taken as consecutive periods. `instruments` is an (N, m)
-    array for the differenced equation; `exposure` and `cluster` hold a value per row.
+    array for the differenced equation, and `common` an (N, q) one. `exposure`, `weights` and
+    `cluster` hold a value per row. `absorb` holds the labels of further fixed effects, in one
+    vector or several, and each column of `trends` gets a slope for each unit. With
+    `time_effects="group"`, X may be None.
     """
     options = Options(**keywords)
-    return _fit(options, *read_arrays(y, X, unit, time, **_for_reading(options)))
+    roles = _for_reading(options) | {"absorb": absorb, "trends": trends}
+    return _fit(options, *read_arrays(y, X, unit, time, **roles))
 
 
 def _for_reading(options: Options) -> dict[str, Any]:
-    return {
-        name: getattr(options, name) for name in ("instruments", "exposure", "cluster", "family")
-    }
+    roles = ("instruments", "common", "exposure", "weights", "cluster", "known_groups", "family")
+    return {name: getattr(options, name) for name in roles}
+
+
+def _kind(options: Options, panel: Panel) -> type[PanelModel]:
+    if options.instruments is not None:
+        return DifferenceGMM
+    if options.family == "gaussian":
+        return LeastSquares
+    return SharedLikelihood if SharedTerms(panel).exist else ProfileLikelihood
 
 
 def _fit(options: Options, panel: Panel, source: Source) -> ClassoResult:
-    check_sample(panel, jackknife=bool(options.bias_correction), vcov=options.vcov)
-    kind: type[PanelModel] = LeastSquares if options.family == "gaussian" else ProfileLikelihood
-    kind = kind if options.instruments is None else DifferenceGMM
+    jackknife = bool(options.bias_correction)
+    check_sample(panel, jackknife=jackknife, vcov=options.vcov, has_paths=options.has_paths)
+    panel = panel.with_period_effects() if options.time_effects else panel
+    kind = _kind(options, panel)
     levels, sample = kind.usable(panel, options)
     search = Search(kind(sample, options))
     return ClassoResult(search, levels, source, search.choose())

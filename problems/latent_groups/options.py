@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from convmodel import InputError
+from convmodel.arrays import Ints
 
 from ..checks import choice, positive_number, whole_number
 from ..panel.covariance import KERNEL_KINDS, KINDS
+from ..panel.likelihoods import LIKELIHOODS
 
 DEFAULT_GROUPS = range(1, 6)
 DEFAULT_C = (0.01, 0.04, 0.15, 0.5, 2.0)
 MAX_GROUPS = 50
+MAX_KNOWN_GROUPS = 500
 MAX_CELLS = 2000
 
 
@@ -52,7 +55,15 @@ class Options:
         ),
     )
     family: str = field(
-        default="gaussian", metadata=_about("the outcome's model", ("gaussian", "poisson", "logit"))
+        default="gaussian", metadata=_about("the outcome's model", ("gaussian", *LIKELIHOODS))
+    )
+    common: Any = field(
+        default=None, metadata=_about("terms with one slope for all units, such as 'w1 + w2'")
+    )
+    weights: Any = field(default=None, metadata=_about("the column that weights the rows"))
+    known_groups: Any = field(
+        default=None,
+        metadata=_about("groups to estimate with no classification: a column, or labels by unit"),
     )
     instruments: Any = field(
         default=None,
@@ -60,13 +71,17 @@ class Options:
     )
     weighting: str | None = field(
         default=None,
-        metadata=_about("for GMM; 2sls by default", (None, "2sls", "two-step", "identity")),
+        metadata=_about(
+            "for GMM; 2sls by default, and identity-2sls is the identity in the sub-steps only",
+            (None, "2sls", "two-step", "identity", "identity-2sls"),
+        ),
     )
     exposure: Any = field(
         default=None, metadata=_about("for Poisson, the column that multiplies the mean")
     )
-    time_effects: bool = field(
-        default=False, metadata=_about("add period effects common to all groups")
+    time_effects: bool | str = field(
+        default=False,
+        metadata=_about("add period effects common to all groups, or with 'group' a path for each"),
     )
     scale: str = field(
         default="pooled",
@@ -111,8 +126,11 @@ class Options:
         for name, option in self.__dataclass_fields__.items():
             if option.metadata["choices"]:
                 choice(name, getattr(self, name), option.metadata["choices"])
-        if not isinstance(self.time_effects, bool | np.bool_):
-            raise InputError(f"time_effects must be True or False, got {self.time_effects!r}")
+        self.has_paths = isinstance(self.time_effects, str) and self.time_effects == "group"
+        if not (self.has_paths or isinstance(self.time_effects, bool | np.bool_)):
+            raise InputError(
+                f"time_effects must be True, False or 'group', got {self.time_effects!r}"
+            )
         positive_number("tol", self.tol)
         whole_number("max_iter", self.max_iter)
         if self.hac_lags is not None:
@@ -138,15 +156,12 @@ class Options:
 
     def _refuse_combinations(self) -> None:
         likelihood, gmm = self.family != "gaussian", self.instruments is not None
-        model = f"family={self.family!r}" if likelihood else "instruments"
         for given, name in (
             (likelihood and gmm, "instruments"),
-            ((likelihood or gmm) and self.time_effects, "time_effects"),
-            ((likelihood or gmm) and self.scale == "unit", "scale='unit'"),
-            (gmm and self.bias_correction, "bias_correction"),
+            (likelihood and self.scale == "unit", "scale='unit'"),
         ):
             if given:
-                raise InputError(f"{name} is not supported together with {model}")
+                raise InputError(f"{name} is not supported together with family={self.family!r}")
         for name, applies, needed in (
             ("weighting", gmm, "instruments"),
             ("exposure", self.family == "poisson", "family='poisson'"),
@@ -157,8 +172,15 @@ class Options:
             if getattr(self, name) is not None and not applies:
                 raise InputError(f"{name} applies only with {needed}")
 
-    def group_counts(self, n_units: int) -> tuple[int, ...]:
+    def group_counts(self, n_units: int, known: Ints | None = None) -> tuple[int, ...]:
         """The values of K to choose among. The default adapts to a panel of few units."""
+        if known is not None:
+            K = np.unique(known).size
+            if K > MAX_KNOWN_GROUPS:
+                raise InputError(f"known_groups has {K} groups; the limit is {MAX_KNOWN_GROUPS}")
+            if not (self.default_groups or K in self.counts):
+                raise InputError(f"known_groups has {K} groups in the rows used; leave groups out")
+            return (K,)
         if self.default_groups:
             return tuple(K for K in self.counts if n_units >= K)
         if self.counts[-1] > n_units:

@@ -5,35 +5,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Floats
 
-from ..panel.data import Panel
+from ..panel.data import Absorbed, Panel
 from ..panel.new_rows import read_new_rows
 from ..panel.source import Source
-from .models.base import Effects
+from .models.effects import Effects
 
 
 def own_index(levels: Panel, effects: Effects) -> Floats:
     offset = 0.0 if levels.offset is None else levels.offset
-    return _index(effects, levels.X.T, levels.segments.owners(), levels.period) + offset
+    return effects.index(levels.variables[:-1], levels.segments.owners(), levels.effects) + offset
 
 
 def new_index(
-    levels: Panel, effects: Effects, source: Source, data: Any, unit: Any, time: Any, exposure: Any
+    levels: Panel, effects: Effects, source: Source, data: Any, arrays: dict[str, Any]
 ) -> "pd.Series[float]":
-    """NaN where a value is missing, or the unit was left out of the fit."""
-    has_periods = effects.period is not None
-    rows = read_new_rows(
-        levels, source, data, need_periods=has_periods, unit=unit, time=time, exposure=exposure
-    )
-    periods = np.zeros_like(rows.unit) if rows.period is None else rows.period
-    index = _index(effects, rows.X.T, rows.unit, periods)
-    index[(rows.unit < 0) | (periods < 0)] = np.nan
+    """NaN where a value is missing, or the fit has no effect for the unit or for a label."""
+    periods = levels.period_effects
+    rows = read_new_rows(levels, source, data, need_periods=periods is not None, **arrays)
+    sets = list(rows.absorbed)
+    if periods is not None and rows.period is not None:
+        sets.append(Absorbed(periods.name, rows.period, periods.labels))
+    regressors = rows.X if rows.common is None else np.vstack([rows.X, rows.common])
+    index = effects.index(regressors, rows.unit, sets)
+    index[rows.unit < 0] = np.nan
     return pd.Series(index if rows.offset is None else index + rows.offset, rows.index)
 
 
-def _index(effects: Effects, X: Floats, units: Ints, periods: Ints) -> Floats:
-    index: Floats = np.vecdot(X, effects.slopes[units]) + effects.intercepts[units]
-    if effects.period is not None and effects.period_scale is not None:
-        index += effects.period_scale[units] * effects.period[periods]
-    return index
+def by_period(levels: Panel, effects: Effects) -> pd.DataFrame:
+    """The period effects, in one column or in one for each group."""
+    values = effects.sets[-1].values.T
+    periods = pd.Index(levels.periods.labels, name=levels.periods.name)
+    groups = pd.RangeIndex(1, values.shape[1] + 1, name="group")
+    return pd.DataFrame(values, periods, groups).dropna(how="all")
+
+
+def by_label(levels: Panel, effects: Effects) -> "dict[str, pd.Series[float]]":
+    """The fixed effects after the bar. A trend's are its slopes."""
+    return {
+        str(effect.name): pd.Series(fitted.values[0], effect.labels, name=effect.name).dropna()
+        for effect, fitted in zip(levels.absorbed, effects.sets, strict=False)
+    }

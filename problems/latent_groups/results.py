@@ -13,8 +13,7 @@ from ..checks import positive_number, warn
 from ..inference import ChiSquareTest
 from ..panel.data import Panel
 from ..panel.source import Source
-from .models.base import Effects
-from .prediction import new_index, own_index
+from .prediction import by_label, by_period, new_index, own_index
 from .presentation import Presentation
 from .reports.bootstrap import BootstrapResult, bootstrap
 from .reports.cautions import fit_warnings, not_converged
@@ -46,7 +45,7 @@ class ClassoResult(Presentation):
     def __init__(self, search: Search, levels: Panel, source: Source, fit: Fit) -> None:
         model = self._model = search.model
         self._search, self._levels, self._source, self._fit = search, levels, source, fit
-        self._findings = Findings(search, fit, source)
+        self._findings = Findings(search, fit, levels, source)
         self.n_groups, self.c, self.converged = len(fit.coef), fit.c, fit.converged
         self.iterations, self.backend = fit.sweeps, fit.backend
         self.n_obs, self.n_units = model.segments.n_rows, model.n_units
@@ -61,13 +60,17 @@ class ClassoResult(Presentation):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return (
-            f"<ClassoResult: {self.n_groups} groups of {self.n_units} units, c = {self.c:g}{state}>"
-        )
+        how = "as given" if self._search.is_known else f"c = {self.c:g}"
+        return f"<ClassoResult: {self.n_groups} groups of {self.n_units} units, {how}{state}>"
 
     @property
     def groups(self) -> "pd.Series[int]":
         return self._findings.groups
+
+    @property
+    def group_labels(self) -> "pd.Series[Any] | None":
+        """With `known_groups`, your label of each group."""
+        return self._findings.group_labels
 
     @property
     def probabilities(self) -> pd.DataFrame:
@@ -121,7 +124,7 @@ class ClassoResult(Presentation):
         ]
         names = ["K", "c", "ic", "n_groups", "iterations", "converged", "chosen"]
         cells = pd.DataFrame(rows, columns=names)
-        return cells.assign(score=cells["K"].map(search.mixtures.score))
+        return cells.assign(score=cells["K"].map(search.score))
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -146,14 +149,26 @@ class ClassoResult(Presentation):
 
     @cached_property
     def fixed_effects(self) -> "pd.Series[float]":
-        return pd.Series(self._effects.intercepts, self._findings.units, name="fixed_effect")
+        return pd.Series(
+            self._findings.effects.intercepts, self._findings.units, name="fixed_effect"
+        )
 
     @cached_property
     def period_effects(self) -> "pd.Series[float] | None":
-        """With `time_effects`, centred on zero."""
-        periods, values = self._levels.periods, self._effects.period
-        labels = pd.Index(periods.labels, name=periods.name)
-        return None if values is None else pd.Series(values, labels, name="period_effect").dropna()
+        """With `time_effects=True`, centred on zero."""
+        if self._levels.period_effects is None or self._model.shared.has_paths:
+            return None
+        return by_period(self._levels, self._findings.effects)[1].rename("period_effect")
+
+    @property
+    def group_paths(self) -> pd.DataFrame | None:
+        """With `time_effects="group"`: a row per period and a column per group, centred on zero."""
+        return self._findings.group_paths
+
+    @cached_property
+    def absorbed_effects(self) -> "dict[str, pd.Series[float]]":
+        """One solution for the fixed effects after the bar, by their names."""
+        return by_label(self._levels, self._findings.effects)
 
     @cached_property
     def residuals(self) -> "pd.Series[float]":
@@ -161,25 +176,35 @@ class ClassoResult(Presentation):
         return self._source.labelled(self._levels.y - self._fitted, self._levels.rows, "residual")
 
     def predict(
-        self, data: Any = None, *, unit: Any = None, time: Any = None, exposure: Any = None
+        self,
+        data: Any = None,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        exposure: Any = None,
+        common: Any = None,
+        absorb: Any = None,
+        trends: Any = None,
     ) -> "pd.Series[float]":
         """The expected outcome for the rows used, or for new rows of known units.
 
         After `classo`, `data` is a frame like the first, with the rows that its lags need. After
         `classo_arrays` it is X, and the other arguments give the rest.
         """
-        from_frame = data is None or self._source.design is not None
-        if from_frame and not (unit is None and time is None and exposure is None):
-            raise InputError("unit, time and exposure go only with X, after classo_arrays")
+        arrays = {"unit": unit, "time": time, "exposure": exposure}
+        arrays |= {"common": common, "absorb": absorb, "trends": trends}
+        given = [name for name, value in arrays.items() if value is not None]
+        if given and (data is None or self._source.design is not None):
+            raise InputError(f"{', '.join(given)} can go only with X, after classo_arrays")
         if data is None:
             return self._source.labelled(self._fitted, self._levels.rows, "prediction")
-        index = new_index(self._levels, self._effects, self._source, data, unit, time, exposure)
+        index = new_index(self._levels, self._findings.effects, self._source, data, arrays)
         return pd.Series(self._model.mean(np.asarray(index)), index.index, name="prediction")
 
     def with_groups(self, n_groups: int, c: float | None = None) -> "ClassoResult":
         """The result for another K of the grid, at its best c or a given one."""
         search, c = self._search, None if c is None else positive_number("c", c)
-        constants = [v for v in search.options.constants if c is None or np.isclose(c, v, atol=0)]
+        constants = [v for v in search.constants if c is None or np.isclose(c, v, atol=0)]
         if n_groups not in search.counts or not constants:
             grid = ", ".join(map(str, search.counts))
             raise InputError(f"the grid has no such cell; it has K = {grid} (see .selection)")
@@ -196,7 +221,7 @@ class ClassoResult(Presentation):
 
     def corrected(self) -> CorrectedSlopes:
         """Slopes and standard errors that allow for misclassification, and for the bias from a
-        lagged outcome or from a logit's unit effects."""
+        lagged outcome or from the unit effects of a binary outcome."""
         slopes = self._findings.correction[0]
         if not slopes.converged:
             warn(NOT_SOLVED, ConvergenceWarning)
@@ -249,12 +274,8 @@ class ClassoResult(Presentation):
 
     def _pooled(self) -> Findings:
         """Those of the same model with one group."""
-        return Findings(self._search, self._search.best_at(1), self._source)
-
-    @cached_property
-    def _effects(self) -> Effects:
-        return self._model.effects(self._levels, self._fit.groups, self._fit.coef)
+        return Findings(self._search, self._search.best_at(1), self._levels, self._source)
 
     @cached_property
     def _fitted(self) -> Floats:
-        return self._model.mean(own_index(self._levels, self._effects))
+        return self._model.mean(own_index(self._levels, self._findings.effects))

@@ -73,8 +73,7 @@ def _stacked(block: Block, rows: Rows) -> Floats:
 
 def _adds_nothing(effect: Absorbed, segments: Segments) -> bool:
     """Whether the unit effects hold it already."""
-    firsts = effect.codes[segments.starts].repeat(segments.lengths)
-    return effect.trend is None and bool((effect.codes == firsts).all())
+    return effect.trend is None and effect.is_fixed_in(segments)
 
 
 def _require_distinct(names: list[Any]) -> None:

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Ints, every
+from convmodel.arrays import Ints
 
-from .data import Panel
+from .data import Panel, is_nested
 
 MAX_WAYS = 4
 
@@ -46,13 +46,6 @@ def fewest_clusters(ways: list[Ints], row_groups: Ints, n_groups: int) -> Ints:
     pairs = (np.unique(codes.astype(np.int64) * n_groups + row_groups) for codes in ways)
     fewest: Ints = np.min([np.bincount(each % n_groups, minlength=n_groups) for each in pairs], 0)
     return fewest
-
-
-def is_nested(levels: Ints, clusters: Ints) -> bool:
-    """Whether all rows of a level lie in one cluster."""
-    of_level = np.zeros(int(levels.max()) + 1, clusters.dtype)
-    of_level[levels] = clusters
-    return every(of_level[levels] == clusters)
 
 
 def clusters_of_units(panel: Panel) -> Ints | None:

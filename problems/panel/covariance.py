@@ -13,10 +13,9 @@ from .clustering import (
     clusters_of_units,
     fewest_clusters,
     intersections,
-    is_nested,
     ways_of,
 )
-from .data import Panel
+from .data import Panel, is_nested
 from .segments import Segments
 
 KERNEL_KINDS = ("hac", "driscoll-kraay")
@@ -25,11 +24,13 @@ KINDS = ("cluster", "iid", "robust", *KERNEL_KINDS)
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The estimation error of the K p slopes, as `bread' regressors' residuals`.
+    """The estimation error of the K p slopes and then `n_common` common ones, as
+    `bread' regressors' residuals`.
 
     `regressors` has N rows and is dense or sparse. `variance` is each row's error variance if the
-    model fixes it. `absorbed` counts each group's parameters other than unit effects; with it come
-    the small-sample factors and t distributions of least squares, and without it the normal.
+    model fixes it. `absorbed` counts each group's parameters other than unit effects and effects
+    that lie within clusters; with it come the small-sample factors and t distributions of least
+    squares, and without it the normal.
     """
 
     regressors: Any
@@ -37,6 +38,7 @@ class Linearisation:
     residuals: Floats
     variance: Floats | None = None
     absorbed: Floats | None = None
+    n_common: int = 0
 
 
 def in_own_group(values: Floats, segments: Segments, groups: Ints) -> Any:
@@ -62,23 +64,30 @@ def last_lag(panel: Panel, kind: str, lags: int | None) -> int:
 
 
 def covariance(
-    panel: Panel,
-    groups: Ints,
-    parts: Linearisation,
-    kind: str,
-    lags: int | None,
-    *,
-    period_effects: bool = False,
+    panel: Panel, groups: Ints, parts: Linearisation, kind: str, lags: int | None
 ) -> tuple[Floats, Floats]:
-    """The (K p, K p) covariance, and each group's degrees of freedom.
+    """The covariance of all the slopes, and the degrees of freedom of each.
 
-    Least squares takes the factors that Stata's reghdfe gives on each group's own sample. A group
-    with one cluster, or no degree of freedom, gets NaN.
+    Least squares takes the factors that Stata's reghdfe gives on each group's own sample, and for
+    common slopes on the whole sample. A group with one cluster, or no degree of freedom, gets NaN.
     """
+    uncorrected = score_covariance(panel, groups, parts, kind, lags)
+    by_group = _small_sample(panel, groups, parts.absorbed, kind)
+    by_slope = by_group.repeat((len(uncorrected) - parts.n_common) // by_group.shape[1], axis=1)
+    if parts.n_common:
+        absorbed = None if parts.absorbed is None else parts.absorbed.sum(keepdims=True)
+        whole = _small_sample(panel, 0 * groups, absorbed, kind)
+        by_slope = np.hstack([by_slope, whole.repeat(parts.n_common, axis=1)])
+    root = np.sqrt(by_slope[0])
+    return uncorrected * np.outer(root, root), by_slope[1]
+
+
+def _small_sample(panel: Panel, groups: Ints, absorbed: Floats | None, kind: str) -> Floats:
+    """Each group's factor, and its degrees of freedom."""
     segments, K = panel.segments, int(groups.max()) + 1
     n_rows, n_units = np.bincount(groups, segments.lengths), np.bincount(groups)
-    small_sample = parts.absorbed is not None
-    free = n_rows - n_units - parts.absorbed if parts.absorbed is not None else n_rows
+    small_sample = absorbed is not None
+    free = n_rows - n_units - absorbed if absorbed is not None else n_rows
     freedom = np.where(free > 0, free, np.nan)
     factor = n_rows / freedom
     if kind in ("cluster", "driscoll-kraay"):
@@ -86,32 +95,11 @@ def covariance(
         count = fewest_clusters(ways, groups.repeat(segments.lengths), K) if ways else n_units
         factor = count / np.where(count > 1, count - 1, np.nan)
         if small_sample:
-            nested = _nested_effects(panel, groups, period_effects) if kind == "cluster" else 0
-            factor *= (n_rows - 1) / (freedom + nested)
+            # Unit effects that lie within clusters cost no degree of freedom, but for a constant.
+            nested = not ways or any(is_nested(segments.owners(), codes) for codes in ways)
+            factor *= (n_rows - 1) / (freedom + (n_units - 1) * nested)
         freedom = count - 1.0
-
-    uncorrected = score_covariance(panel, groups, parts, kind, lags)
-    root = np.sqrt(factor).repeat(len(uncorrected) // K)
-    return uncorrected * np.outer(root, root), freedom if small_sample else np.full(K, np.inf)
-
-
-def _nested_effects(panel: Panel, groups: Ints, period_effects: bool) -> Floats:
-    """Each group's fixed effects that lie within clusters. They cost no degree of freedom, but
-    for a constant. Those that groups share are split by rows."""
-    segments, n_units = panel.segments, np.bincount(groups)
-    shared = [each.codes for each in panel.absorbed if each.trend is None]
-    shared += [panel.period] * period_effects
-    if not (panel.clusters or shared):
-        return n_units.astype(np.float64) - 1
-    ways = ways_of(panel, "cluster") or [segments.owners()]
-
-    def lies_within(levels: Ints) -> bool:
-        return any(is_nested(levels, clusters) for clusters in ways)
-
-    levels = sum(np.count_nonzero(np.bincount(each)) - 1 for each in shared if lies_within(each))
-    shares = np.bincount(groups, segments.lengths) / segments.n_rows
-    nested: Floats = levels * shares + (n_units - 1) * lies_within(segments.owners())
-    return nested
+    return np.array([factor, freedom if small_sample else np.full(K, np.inf)])
 
 
 def score_covariance(

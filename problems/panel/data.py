@@ -35,13 +35,25 @@ class Coded:
 
 @dataclass(frozen=True, eq=False)
 class Absorbed(Coded):
-    """A further set of fixed effects: a parameter for each label, times `trend` if there is one."""
+    """A further set of fixed effects: a parameter for each label, times `trend` if there is one.
+
+    Where the rows are differences, `before` is the same set in the rows that were subtracted.
+    """
 
     trend: Floats | None = None
+    before: "Absorbed | None" = None
 
     def take(self, chosen: Ints | Bools) -> Self:
         trend = None if self.trend is None else self.trend[chosen]
-        return replace(self, codes=self.codes[chosen], trend=trend)
+        before = self.before and self.before.take(chosen)
+        return replace(self, codes=self.codes[chosen], trend=trend, before=before)
+
+    def divides_like(self, codes: Ints) -> bool:
+        return is_nested(self.codes, codes) and is_nested(codes, self.codes)
+
+    def is_fixed_in(self, segments: Segments) -> bool:
+        """Whether each unit keeps one label."""
+        return bool((self.codes == self.codes[segments.starts].repeat(segments.lengths)).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +62,9 @@ class Panel:
 
     `columns` holds the regressors and then y. `rows` gives each row's place in the user's data.
     `dropped_rows` counts rows by the reason they were left out; `dropped_units` lists labels.
-    `common` holds the terms with one slope for all units. `known_groups` has a code per unit;
-    `absorbed` and `clusters` have one per row.
+    `common` holds the terms with one slope for all units; GMM instruments the `endogenous` ones.
+    `known_groups` has a code per unit. `absorbed` and `clusters` have one per row, as does
+    `period_effects` if the model has those.
     """
 
     columns: Floats
@@ -69,7 +82,9 @@ class Panel:
     clusters: tuple[Coded, ...] = ()
     common: Floats | None = None
     common_names: list[Any] = field(default_factory=list)
+    endogenous: tuple[int, ...] = ()
     absorbed: tuple[Absorbed, ...] = ()
+    period_effects: Absorbed | None = None
     weights: Floats | None = None
     known_groups: Coded | None = None
     dropped_rows: dict[str, int] = field(default_factory=dict)
@@ -83,6 +98,27 @@ class Panel:
     def y(self) -> Floats:
         outcome: Floats = self.columns[-1]
         return outcome
+
+    @property
+    def variables(self) -> Floats:
+        """The regressors, the common terms and y."""
+        return self.columns if self.common is None else np.vstack([self.X, self.common, self.y])
+
+    @property
+    def effects(self) -> tuple[Absorbed, ...]:
+        """All the fixed effects but those of the units. Those of the periods come last."""
+        return (*self.absorbed, *filter(None, [self.period_effects]))
+
+    def with_period_effects(self) -> "Panel":
+        if not self.periods.given:
+            raise InputError("time_effects needs the periods: pass time")
+        effects = Absorbed(self.periods.name, self.period, self.periods.labels)
+        others = (
+            each
+            for each in self.absorbed
+            if each.trend is not None or not each.divides_like(self.period)
+        )
+        return replace(self, period_effects=effects, absorbed=tuple(others))
 
     def describe(self, row: int) -> str:
         unit = f"{self.unit_name} {self.units[self.segments.owners()[row]]}"
@@ -111,6 +147,7 @@ class Panel:
             units=self.units[present],
             clusters=tuple(each.take(rows) for each in self.clusters),
             absorbed=tuple(each.take(rows) for each in self.absorbed),
+            period_effects=self.period_effects and self.period_effects.take(rows),
             known_groups=self.known_groups and self.known_groups.take(present),
             **per_row,
         )
@@ -122,17 +159,23 @@ class Panel:
         if unwanted.all():
             raise InputError(f"no rows are left after leaving out those with {reason}")
         emptied = np.logical_and.reduceat(unwanted, self.segments.starts)
-        units = {reason: self.units[emptied].tolist()} if emptied.any() else {}
-        return replace(
-            self.take(np.flatnonzero(~unwanted)),
-            dropped_rows={**self.dropped_rows, reason: int(unwanted.sum())},
-            dropped_units={**self.dropped_units, **units},
-        )
+        rows, units = dict(self.dropped_rows), dict(self.dropped_units)
+        rows[reason] = rows.get(reason, 0) + int(unwanted.sum())
+        if emptied.any():
+            units[reason] = units.get(reason, []) + self.units[emptied].tolist()
+        return replace(self.take(np.flatnonzero(~unwanted)), dropped_rows=rows, dropped_units=units)
 
     def without_units(self, unwanted: Bools, reason: str) -> "Panel":
         if not some(unwanted):
             return self
         return self.without_rows(unwanted.repeat(self.segments.lengths), reason)
+
+
+def is_nested(codes: Ints, coarser: Ints) -> bool:
+    """Whether rows with the same code also have the same coarser one."""
+    table = np.zeros(codes.max() + 1, coarser.dtype)
+    table[codes] = coarser
+    return bool((table[codes] == coarser).all())
 
 
 def run_lengths(ordered: Ints, edges: Ints) -> Ints:

@@ -43,19 +43,11 @@ def read_formula(
     cluster: Any = None,
     known_groups: Any = None,
     family: str = "gaussian",
-    further_effects: bool = False,
 ) -> tuple[Panel, Source]:
     """`exposure` and `weights` name a column, and `cluster` one or a list. `known_groups` names
-    one too, or maps units to groups. `further_effects` says whether the caller can estimate
-    fixed effects after a bar. The `family` decides which rows carry no information."""
+    one too, or maps units to groups. The `family` decides which rows carry no information."""
     frame = Frame(data)
     terms = parse(formula, common, instruments, frame.names)
-    if terms.effects and not further_effects:
-        raise InputError(
-            f"formula must look like 'y ~ x1 + x2': fixed effects after a bar "
-            f"({', '.join(effect.name for effect in terms.effects)}) cannot be estimated. Unit "
-            "effects are always included, and time_effects adds those of the periods"
-        )
     # A frame's order of rows is no promise of time order.
     keys = read_keys(*key_columns(frame, unit, time), frame.size, rows_are_in_time=False)
     factors = [terms.outcome, *terms.predictors, *factors_of(terms.instruments or [])]
@@ -109,7 +101,7 @@ def read_formula(
         None if terms.instruments is None else _instruments(terms.instruments, values, rows, ends),
     )
     described = " and ".join(map(str, clusters)) or None
-    return panel, Source(frame.index, keys.units, recipe, unit, time, exposure, described)
+    return panel, Source(frame.index, keys.units, recipe, unit, time, exposure, described, weights)
 
 
 def absorbed(effect: Effect, values: Values) -> Absorbed:

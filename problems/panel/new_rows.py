@@ -52,7 +52,8 @@ def read_new_rows(
 ) -> NewRows:
     """After a formula, `data` is a frame. After arrays it is X, and the rest is given by name."""
     if (recipe := source.design) is None:
-        X = _matrix("X", data, panel.names)
+        is_empty = not panel.names and np.size(data) == 0
+        X = np.zeros((0, len(data))) if is_empty else _matrix("X", data, panel.names)
         size, index = X.shape[1], common_index(X=data, unit=unit, time=time, exposure=exposure)
         if unit is None:
             raise InputError(f"predict takes X with {len(panel.names)} columns, and unit=")

@@ -58,8 +58,12 @@ def read_arrays(
     outcome = column("y", y)
     size = outcome.size
     optional = {"common": common, "Z": instruments}
-    matrices = {"X": columns("X", X, size)}
+    is_empty = X is None or getattr(X, "shape", ()) == (size, 0)
+    matrices = {"X": (np.zeros((size, 0)), []) if is_empty else columns("X", X, size)}
     matrices |= {role: columns(role, v, size) for role, v in optional.items() if v is not None}
+    if common is not None and not hasattr(common, "columns") and not name_of(common, ""):
+        W = matrices["common"][0]
+        matrices["common"] = W, [f"w{j + 1}" for j in range(W.shape[1])]
     index = common_index(
         **{"y": y, "X": X, "unit": unit, "time": time, "instruments": instruments},
         **{"common": common, "exposure": exposure, "weights": weights, "cluster": cluster},
@@ -86,7 +90,8 @@ def read_arrays(
     }
     panel = make_panel(rows, variables, blocks["X"], blocks.get("common"), blocks.get("Z"))
     described = " and ".join(str(each.name) for each in clusters) or None
-    return panel, Source(index, keys.units, cluster=described)
+    weighted = None if weights is None else name_of(weights, "weights")
+    return panel, Source(index, keys.units, cluster=described, weights=weighted)
 
 
 def effects_of_arrays(unit: Any, absorb: Any, trends: Any, size: int) -> list[Absorbed]:

@@ -107,22 +107,24 @@ def _missing(variables: Variables) -> list[tuple[Any, Bools]]:
 def _informative(rows: Rows, variables: Variables, family: str) -> Rows:
     """Without the rows that a fixed effect fits exactly, which say nothing of the slopes."""
     rows = rows.without_units(rows.lengths == 1, "only one row in the unit")
-    limits = {"gaussian": (), "poisson": (0,)}.get(family, (0, 1))
-    extreme = "an outcome of all zeros" + " or all ones" * (len(limits) > 1)
-    if limits:
+    is_likelihood, is_binary = family != "gaussian", family not in ("gaussian", "poisson")
+    extreme = "an outcome of all zeros" + " or all ones" * is_binary
+    if is_likelihood:
         unit = rows.of(rows.keys.unit)
-        rows = rows.without(_all_at_a_limit(unit, rows.of(variables.y), limits), extreme)
+        rows = rows.without(at_a_limit(unit, rows.of(variables.y), is_binary), extreme)
     for effect in variables.absorbed:
         if effect.trend is not None:
             continue
         codes = rows.of(effect.codes)
         rows = rows.without(np.bincount(codes)[codes] == 1, f"only one row in {effect.name}")
-        if limits:
-            stuck = _all_at_a_limit(rows.of(effect.codes), rows.of(variables.y), limits)
+        if is_likelihood:
+            stuck = at_a_limit(rows.of(effect.codes), rows.of(variables.y), is_binary)
             rows = rows.without(stuck, f"{extreme} in {effect.name}")
     return rows
 
 
-def _all_at_a_limit(codes: Ints, y: Floats, limits: tuple[int, ...]) -> Bools:
+def at_a_limit(codes: Ints, y: Floats, is_binary: bool) -> Bools:
+    """The rows of the codes whose outcomes are all zeros, or if binary all ones."""
+    limits = range(1 + is_binary)
     stuck: Bools = np.any([np.bincount(codes, y != limit) == 0 for limit in limits], axis=0)[codes]
     return stuck

@@ -8,17 +8,22 @@ from convmodel import InputError
 from convmodel.arrays import Floats
 
 from ..checks import warn
+from ..linear_algebra import pseudo_inverse
 from .clustering import MAX_WAYS, calendar
 from .covariance import KERNEL_KINDS
-from .data import MAX_COLUMNS, Panel
+from .data import MAX_COLUMNS, Absorbed, Panel
+from .rows import at_a_limit
 
 _ROUNDING = 2e-13  # of a value's size; as in `Segments.demean`
 
 
-def check_sample(panel: Panel, *, jackknife: bool, vcov: str) -> None:
+def check_sample(panel: Panel, *, jackknife: bool, vcov: str, has_paths: bool = False) -> None:
     """Refuse a panel that the chosen inference cannot use, and voice doubts about its calendar."""
-    if not 0 < len(panel.names) <= MAX_COLUMNS:
-        raise InputError(f"the limit is 1 to {MAX_COLUMNS} regressors, got {len(panel.names)}")
+    if len(panel.names) > MAX_COLUMNS or not (panel.names or has_paths):
+        raise InputError(
+            f"the limit is 1 to {MAX_COLUMNS} regressors, got {len(panel.names)}"
+            + ". Without any, groups can differ only by time_effects='group'" * (not panel.names)
+        )
     if len(panel.clusters) > MAX_WAYS:
         raise InputError(f"cluster takes at most {MAX_WAYS} columns, got {len(panel.clusters)}")
     if vcov == "driscoll-kraay":
@@ -43,8 +48,50 @@ def differenced(panel: Panel) -> Panel:
         np.subtract(levels[:, 1:], levels[:, :-1], out=steps[:, 1:])
         return without_rounding(steps, levels)
 
-    common = None if panel.common is None else changes(panel.common)
-    return replace(panel, columns=changes(panel.columns), common=common)
+    def with_before(effect: Absorbed) -> Absorbed:
+        return replace(effect, before=effect.take(np.arange(panel.segments.n_rows) - 1))
+
+    return replace(
+        panel,
+        columns=changes(panel.columns),
+        common=None if panel.common is None else changes(panel.common),
+        absorbed=tuple(map(with_before, panel.absorbed)),
+        period_effects=panel.period_effects and with_before(panel.period_effects),
+    )
+
+
+def unit_deviations(panel: Panel, columns: Floats) -> Floats:
+    """Each unit's standard deviation (k, n) of its values that are not missing, or one if none."""
+    segments, present = panel.segments, ~np.isnan(columns)
+    counts = np.maximum(segments.sum(present.astype(float)), 1)
+    means = segments.spread(segments.sum(np.nan_to_num(columns)) / counts)
+    spread = np.sqrt(segments.sum(segments.demean(np.where(present, columns, means)) ** 2) / counts)
+    return np.where(spread > 0, spread, 1.0)
+
+
+def in_z_scores(panel: Panel) -> Panel:
+    """For differencing, so nothing is centred. An instrument less its unit's mean would hold the
+    later errors."""
+    scaled = {
+        name: values / panel.segments.spread(unit_deviations(panel, values))
+        for name in ("columns", "common", "Z")
+        if (values := getattr(panel, name)) is not None
+    }
+    return replace(panel, **scaled)
+
+
+def without_certain_rows(panel: Panel, is_binary: bool) -> Panel:
+    """Leave out the units and the levels of fixed effects whose best intercept is infinite."""
+    reason = "an outcome of all zeros" + " or all ones" * is_binary
+    while True:
+        before, sets = panel, range(len(panel.effects))
+        panel = panel.without_rows(at_a_limit(panel.segments.owners(), panel.y, is_binary), reason)
+        for j in sets:
+            if (effect := panel.effects[j]).trend is None:
+                certain = at_a_limit(effect.codes, panel.y, is_binary)
+                panel = panel.without_rows(certain, f"{reason} in {effect.name}")
+        if panel is before or not sets:
+            return panel
 
 
 def why_collinear(sample: Panel) -> str:
@@ -53,13 +100,18 @@ def why_collinear(sample: Panel) -> str:
     The models solve normal equations, which keep half the digits of the data. A decomposition of
     the data themselves can tell columns that are collinear from those that only look so.
     """
-    deviations = sample.segments.demean(sample.X) if sample.Z is None else sample.X
+    X = sample.variables[:-1]
+    deviations = sample.segments.demean(X) if sample.Z is None else X
     # Rounding errors are in proportion to the levels, whose size differences no longer show.
     rounding = 1e-14 if sample.Z is None else 1e-9
-    sizes = np.sqrt(np.vecdot(sample.X, sample.X))
+    sizes = np.sqrt(np.vecdot(X, X))
     singular = np.linalg.svd((deviations / np.where(sizes > 0, sizes, 1)[:, None]).T, False, False)
     if singular.size < len(deviations) or singular[-1] < rounding:
         return "they are collinear once the unit effects are removed; drop one of them"
+    if sample.effects and pseudo_inverse(deviations @ deviations.T)[1].all():
+        names = [f"the effects of {effect.name}" for effect in sample.absorbed]
+        names += ["the period effects"] * (sample.period_effects is not None)
+        return f"they are collinear with {' and '.join(names)}"
     return (
         "they are all but collinear once the unit effects are removed. If they are powers or "
         "products of a variable far from zero, such as the year, centre it first, as in "

@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints, every, sums
+from convmodel.arrays import Floats, Ints, every, sums
 
-# A column with less than this share of its sum of squares left depends on the earlier ones.
-_DEPENDENT = 1e-20
+# A column with less than this share of its sum of squares left depends on the earlier ones. It
+# lies above the rounding of data that were stored as float32.
+DEPENDENT = 1e-12
+# What is left of the last column, the outcome, is a residual, and may well be that small.
+_EXACT_FIT = 1e-20
 _ROUNDING = 2e-13
 _BLOCK_ROWS = 20_000
 
@@ -48,7 +51,7 @@ class Segments:
         if self._common_length:
             products: Floats = np.vecdot(self._by_unit(left), self._by_unit(right))
             return products
-        if left.ndim > right.ndim:
+        if left.ndim > right.ndim and len(left):
             return np.stack([self.sum(each * right) for each in left])
         return self.sum(left * right)
 
@@ -112,12 +115,6 @@ class Segments:
             [piece.triangular_factors(columns[:, rows].copy()) for _, rows, piece in self._blocks()]
         )
 
-    def halves(self) -> list[tuple[Bools, "Segments"]]:
-        """The rows of each unit's first floor(T / 2) periods, and those of the rest."""
-        early = self.lengths // 2
-        is_early = self.positions() < early.repeat(self.lengths)
-        return [(is_early, Segments(early)), (~is_early, Segments(self.lengths - early))]
-
     def cross_products(self, left: Floats, right: Floats) -> Floats:
         """Each unit's `left right'`, of shape (n, len(left), len(right))."""
         return self.inner(left[:, None], right).transpose(2, 0, 1)
@@ -128,7 +125,8 @@ class Segments:
         Modified Gram-Schmidt on all units at once. A dependent column gets a row of zeros.
         """
         k = len(columns)
-        R, least = np.zeros((k, k, self.count)), _DEPENDENT * self.inner(columns, columns)
+        R, least = np.zeros((k, k, self.count)), DEPENDENT * self.inner(columns, columns)
+        least[-1] *= _EXACT_FIT / DEPENDENT
         for j, column in enumerate(columns):
             products = self.inner(column, columns[j:])
             reciprocal = 1 / np.sqrt(np.where(products[0] > least[j], products[0], np.inf))
@@ -152,4 +150,5 @@ def group_totals(per_unit: Floats, groups: Ints) -> Floats:
     """Sum the first axis within groups."""
     size = per_unit.size // len(groups)
     cells = groups.astype(np.intp)[:, None] * size + np.arange(size)
-    return sums(cells.ravel(), per_unit.ravel(), 0).reshape(-1, *per_unit.shape[1:])
+    totals = sums(cells.ravel(), per_unit.ravel(), 0)
+    return totals.reshape(-1 if size else int(groups.max()) + 1, *per_unit.shape[1:])

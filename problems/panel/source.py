@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Source:
     """The row labels and all the units that the data had; for a formula, also how its columns
-    were made and the names of the others. `cluster` names the clusters, for a summary."""
+    were made and the names of the others. `cluster` and `weights` are names for a summary."""
 
     index: "pd.Index[Any] | None"
     units: Any
@@ -25,6 +25,7 @@ class Source:
     time: Any = None
     exposure: Any = None
     cluster: Any = None
+    weights: Any = None
 
     def labelled(self, values: Floats, rows: Ints, name: str) -> "pd.Series[float]":
         """Values of the sorted `rows`, back in the user's order."""

@@ -1,9 +1,8 @@
 """What a panel model gives the search: its loss, its refit, and each unit's evidence."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,48 +12,46 @@ from convmodel.arrays import Bools, Floats, Ints
 from ...linear_algebra import in_any_column
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
-from ...panel.sample import why_collinear
+from ...panel.joint import NO_COMMON, Estimate, JointRegression
+from ...panel.sample import unit_deviations, why_collinear
+from ...panel.shared import SharedTerms
 from ..options import Options
+from .effects import Effects, fit_effects
 from .evidence import Evidence, UnitScores, WorkingRows
 from .lagged_outcome import LaggedOutcome
+from .paths import PathRegression, PathRows, members_of
 
-
-class Estimate(NamedTuple):
-    """Slopes (K, p), and which of them the groups' data pin down."""
-
-    coef: Floats
-    identified: Bools
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """A fit in the user's units: the index of a row is
-    `x' slopes[i] + intercepts[i] + period_scale[i] * period[t]`."""
-
-    slopes: Floats
-    intercepts: Floats
-    period: Floats | None = None
-    period_scale: Floats | None = None
+# From this burden on, a unit's group depends enough on the shared parameters to refit those too.
+_HEAVY = 0.03
 
 
 class PanelModel(ABC):
-    """Works in scaled units throughout; `coef_units` converts slopes to those reported.
+    """Works in scaled units throughout; `coef_units` and `common_units` convert slopes to those
+    reported. `values` run over the group slopes, row by row, and then over the common ones.
+
+    Units are classified on the outcome less the shared parameters, as those are when every unit has
+    its own slopes. After that, shared parameters and group slopes are estimated together.
 
     The loss is a sum over rows. So a sub-step, the paper's (1) times the number of rows, is
     `loss + lambda T sum_i gamma_i |b_i - a|` with `lambda = c * variance * T^(-1/3)`.
     """
 
     title: str
-    coef_units: Floats
     variance: float
     #: The least gamma. Above zero for losses that may have no minimum on their own.
     gamma_floor = 0.0
+    #: Whether `loss` is the loss itself. If not, sub-steps go by way of `expansion`.
+    is_conic = True
     #: Remarks for the summary.
     notes: tuple[str, ...] = ()
 
     def __init__(self, panel: Panel, options: Options) -> None:
         self.panel, self.options, self.segments = panel, options, panel.segments
         self.n_units, self.n_slopes = panel.segments.count, len(panel.names)
+        self.shared = SharedTerms(panel, options.has_paths)
+        self._one = np.zeros(self.n_units, np.intp)
+        self._weights = None if panel.weights is None else panel.weights / panel.weights.mean()
+        self._root = None if self._weights is None else np.sqrt(self._weights)
 
     @classmethod
     def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
@@ -68,6 +65,10 @@ class PanelModel(ABC):
     @abstractmethod
     def loss(self, model: Model, slopes: Variable) -> Expression:
         """The loss of the unit slopes (n, p)."""
+
+    def expansion(self, slopes: Floats) -> tuple[float, Floats]:
+        """The loss at unit slopes (n, p), and the factors of its quadratic approximation there."""
+        raise NotImplementedError
 
     @cached_property
     @abstractmethod
@@ -86,9 +87,32 @@ class PanelModel(ABC):
     def losses_at(self, coef: Floats) -> Floats:
         """Each unit's loss (n, K) at each row of `coef`."""
 
+    @abstractmethod
     def unit_losses(self, groups: Ints) -> Floats:
         """Each unit's loss (n, K) at each group's pooled estimate."""
-        return self.losses_at(self.refit(groups).coef)
+
+    @cached_property
+    def burden(self) -> float:
+        return self.shared.burden() if self.shared.exist else 0.0
+
+    @property
+    def refines(self) -> bool:
+        """Whether `unit_losses` takes the shared parameters from the fit with those groups."""
+        return self.burden > _HEAVY and not self.shared.has_paths
+
+    @abstractmethod
+    def path_rows(self, groups: Ints) -> PathRows:
+        """The model with paths as a regression, around its fit with these groups."""
+
+    def search_rows(self) -> PathRows:
+        """Those on which any grouping by paths can be judged."""
+        return self.path_rows(self._one)
+
+    def path_losses(self, groups: Ints) -> Floats:
+        """Each unit's loss (n, K) at each group's slopes and path."""
+        regression = PathRegression(self.path_rows(groups))
+        weights = members_of(groups, int(groups.max()) + 1) * regression.rows.weights
+        return regression.distances(regression.fit(weights)).T
 
     @cached_property
     @abstractmethod
@@ -103,23 +127,37 @@ class PanelModel(ABC):
     def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
         """For the corrected slopes. Parameters that all units share are held at this fit's."""
 
-    def shared_influence(self, groups: Ints, coef: Floats) -> Floats | None:
-        """Each unit's effect (n, K p) on the slopes by way of parameters that all units share."""
-        return None
+    @abstractmethod
+    def direct_scores(self, groups: Ints) -> tuple[Floats, Floats, Floats]:
+        """The weighted instruments, regressors and residuals of the group slopes' equations, were
+        the shared parameters known."""
+
+    @abstractmethod
+    def fixed_effects(self, levels: Panel, groups: Ints, values: Floats) -> tuple[Floats, Floats]:
+        """The shared effects at these slopes, and what the index of each row of `levels` fits."""
+
+    def bias(self, groups: Ints) -> Floats:
+        """That of the refit's values, from `bias_cause`."""
+        return np.zeros(self.refit(groups).values.size)
 
     def remaining_bias(self, groups: Ints) -> Floats | float:
         """The bias (K, p) that `unit_scores` leaves in the slopes."""
         return 0.0
 
     @cached_property
-    def lagged(self) -> LaggedOutcome | None:
-        """The lags of the outcome, if they bias the slopes."""
+    def lags(self) -> LaggedOutcome | None:
+        """The lags of the outcome among all the regressors, if they bias the slopes."""
         return None
+
+    @cached_property
+    def lagged(self) -> LaggedOutcome | None:
+        """Those of them that have slopes by group."""
+        return self.lags and self.lags.among_first(self.n_slopes)
 
     @property
     def bias_cause(self) -> str | None:
         """What biases the slopes even when the groups are right."""
-        return "the lagged outcome" if self.lagged else None
+        return "the lagged outcome" if self.lags else None
 
     @cached_property
     def varies(self) -> Bools:
@@ -133,24 +171,39 @@ class PanelModel(ABC):
 
     @cached_property
     def informed(self) -> Bools:
-        """False for the controls: units in which no regressor moves."""
-        return in_any_column(self.varies)
+        """False for the controls: units in which no regressor moves, if there are no paths."""
+        return in_any_column(self.varies) | self.shared.has_paths
 
     def first_stage(self, groups: Ints) -> Floats | None:
         """Each group's F statistic, if there are instruments."""
         return None
 
     @abstractmethod
-    def fit_term(self, groups: Ints, coef: Floats) -> float:
+    def fit_term(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> float:
         """The criterion without its penalty."""
 
     @abstractmethod
-    def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
+    def linearise(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> Linearisation:
         """For the standard errors."""
 
-    @abstractmethod
-    def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
+    def effects(self, levels: Panel, groups: Ints, coef: Floats, common: Floats) -> Effects:
         """For predictions. `levels` is the first panel of `usable`."""
+        scales = self.unit_scales(levels)
+        slopes = np.hstack([coef, np.tile(common, (len(coef), 1))]) * self.slope_units(1)
+        slopes = slopes[groups] * (scales[-1] / scales[:-1]).T
+        values, target = self.fixed_effects(levels, groups, np.append(coef, common))
+        slopes_only = Effects(groups, slopes, scales[-1], np.zeros(self.n_units))
+        return fit_effects(levels, self.shared, slopes_only, values * self.outcome_units, target)
+
+    def unit_scales(self, levels: Panel) -> Floats:
+        """What each unit's `[X, W, y]` are divided by."""
+        if self.options.scale == "unit":
+            return unit_deviations(levels, levels.variables)
+        return np.ones((self.n_slopes + self.shared.n_common + 1, self.n_units))
+
+    def slope_units(self, K: int) -> Floats:
+        """What converts the values of K groups."""
+        return np.append(np.tile(self.coef_units, K), self.common_units)
 
     def mean(self, index: Floats) -> Floats:
         """The expected outcome."""
@@ -159,7 +212,15 @@ class PanelModel(ABC):
     def penalty_per_group(self) -> float:
         """Splitting one true group lowers the fit term by about 0.64 / T, whatever n is."""
         T, N = self.segments.mean_length, self.segments.n_rows
-        return float(np.log(T) / (4 * T) + self.n_slopes * np.log(N) / N)
+        return float(np.log(T) / (4 * T) + self.n_slopes * np.log(N) / N) + self._path_penalty
+
+    @cached_property
+    def _path_penalty(self) -> float:
+        """That of Bonhomme and Manresa's BIC."""
+        if not self.shared.has_paths:
+            return 0.0
+        N = self.segments.n_rows
+        return float(np.count_nonzero(np.bincount(self.panel.period)) * np.log(N) / N)
 
     def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
         """Further statistics, as columns with a value per group."""
@@ -169,10 +230,50 @@ class PanelModel(ABC):
         """`lambda T` for c = 1."""
         return float(self.variance * self.segments.mean_length ** (2 / 3))
 
+    def _set_units(self, scale: Floats) -> None:
+        """From the divisors of `[X, W, y]`."""
+        self.outcome_units, units = float(scale[-1]), scale[-1] / scale[:-1]
+        self.coef_units, self.common_units = units[: self.n_slopes], units[self.n_slopes :]
+
+    @cached_property
+    def _unit_weights(self) -> Floats:
+        return np.ones(self.n_units) if self._weights is None else self.segments.mean(self._weights)
+
+    def _evened(self, columns: Floats) -> Floats:
+        """Weighted rows, with each unit's mean weight made one. That weight says how much the unit
+        counts in its group's slopes, and not which group it is in."""
+        if self._weights is None:
+            return columns
+        return columns / self.segments.spread(np.sqrt(self._unit_weights))
+
+    def _half_weights(self) -> list[Floats]:
+        """Those that keep each unit's first floor(T / 2) rows, and those that keep the rest."""
+        early = self.segments.positions() < (self.segments.lengths // 2).repeat(
+            self.segments.lengths
+        )
+        return [
+            rows * (1.0 if self._weights is None else self._weights) for rows in (early, ~early)
+        ]
+
+    def _path_rows(
+        self, groups: Ints, joint: JointRegression, X: Floats, W: Floats, residuals: Floats
+    ) -> PathRows:
+        """Its outcome has the fit's residuals, and its paths are the fit's less their mean."""
+        estimate, own = self.refit(groups), joint.own
+        outcome = residuals + self.segments.index(X, estimate.coef[groups]) + estimate.common @ W
+        if groups.any():
+            effects = self.fixed_effects(self.panel, groups, estimate.values)[0]
+            outcome += own.root * self.shared.path_gaps(groups, effects)
+        columns, mine, root = map(self._evened, (np.vstack([X, W, outcome]), own.columns, own.root))
+        period = self.panel.period
+        return PathRows(self.segments, columns, len(X), mine, root, period, self._unit_weights)
+
     def _pooled_scale(self, deviations: Floats, names: list[Any]) -> Floats:
         """The divisor of each column; refuses one that never moves."""
         spread = np.sqrt(np.vecdot(deviations, deviations) / max(deviations.shape[1] - 1, 1))
         for name, size in zip(names, spread, strict=True):
+            if size == 0 and len(self.shared.trends):
+                raise InputError(f"the unit effects and trends absorb {name!r}; drop it")
             if size == 0:
                 raise InputError(
                     f"{name!r} is constant within every unit, so the unit effects absorb it; "
@@ -188,18 +289,21 @@ class PanelModel(ABC):
 
     def _require_identified(self, identified: Bools, cause: str) -> None:
         if not identified.all():
-            names = [repr(n) for n, ok in zip(self.panel.names, identified, strict=True) if not ok]
+            terms = [*self.panel.names, *self.panel.common_names]
+            names = [repr(n) for n, ok in zip(terms, identified, strict=True) if not ok]
             raise InputError(f"the slopes of {', '.join(names)} cannot be estimated: {cause}")
 
     @cached_property
     def weaknesses(self) -> dict[int, str]:
         """The units whose own data do not pin down their slopes, each with the reason."""
+        if not self.n_slopes:
+            return {}
         weak, otherwise = self.weak_units()
         panel, differenced = self.panel, self.options.instruments is not None
         reasons = {}
         for i in np.flatnonzero(weak).tolist():
             constant = [str(panel.names[j]) for j in np.flatnonzero(~self.varies[i])]
-            if self.segments.lengths[i] + differenced <= self.n_slopes:
+            if self.segments.lengths[i] + differenced <= self.n_slopes + len(self.shared.trends):
                 reasons[i] = "no more periods than slopes"
             else:
                 reasons[i] = f"no change in {', '.join(constant)}" if constant else otherwise

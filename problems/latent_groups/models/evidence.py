@@ -26,24 +26,23 @@ _SAMPLE_ROWS = 15_000
 
 @dataclass(frozen=True, eq=False)
 class WorkingRows:
-    """A model as a regression on `columns = [X, y]`, in which `constant` carries the unit effects.
+    """A model as a regression on `columns = [X, y]`, where `own` (m, N) carries the unit effects.
 
-    With `instruments` (p, N) the rows are differences, and have no constant. The errors' variance
+    With `instruments` (p, N) the rows are differences, and m is zero. The errors' variance
     is at least `least_variance`, and exactly that if `known_variance`.
     """
 
     segments: Segments
     columns: Floats
-    constant: Floats | None = None
+    own: Floats
     instruments: Floats | None = None
     lagged: LaggedOutcome | None = None
     least_variance: float = 0.0
     known_variance: bool = False
 
     def stacked(self, rows: Ints | slice = slice(None)) -> Floats:
-        """A copy of `[constant, X, y]`."""
-        constant = [] if self.constant is None else [self.constant[rows]]
-        return np.vstack([*constant, self.columns[:, rows]])
+        """A copy of `[own, X, y]`."""
+        return np.vstack([self.own[:, rows], self.columns[:, rows]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +62,11 @@ class Evidence:
 
     def take(self, units: Ints) -> "Evidence":
         return replace(self, factors=self.factors[units], rank=self.rank[units])
+
+    def discounted(self, burden: float) -> "Evidence":
+        """Shared parameters that use up this share of the residuals make the errors' variance look
+        smaller by as much, and add as much to the noise in a unit's slopes."""
+        return replace(self, factors=self.factors * (1 - burden)) if burden else self
 
     def scores(self, freedom: float) -> UnitScores:
         """Those of the t distribution."""
@@ -95,14 +99,16 @@ def regression_evidence(rows: WorkingRows, errors: Autoregression | None = None)
     segments, columns = rows.segments, rows.stacked()
     errors = serial_correlation(rows) if errors is None else errors
     white = errors.whiten(segments, columns)
-    R = segments.factors_only(white)
-    factors, moves = R[:, 1:-1, 1:], R.diagonal(0, 1, 2)[:, 1:-1] > 0
+    R, m = segments.factors_only(white), len(rows.own)
+    factors, moves = R[:, m:-1, m:], R.diagonal(0, 1, 2)[:, m:-1] > 0
     rank = moves.sum(axis=1)
     if rows.known_variance:
         return Evidence(factors / rows.least_variance**0.5, rank, np.inf, errors)
-    variances, freedom = shrunken_variances(rows, R[:, -1, -1] ** 2, segments.lengths - 1 - rank)
+    variances, freedom = shrunken_variances(
+        rows, R[:, -1, -1] ** 2, np.maximum(segments.lengths - m - rank, 0)
+    )
     sample, few = _sample(segments)
-    shape = _heteroskedasticity(few, white[:, sample]) * moves[:, :, None] * moves[:, None, :]
+    shape = _heteroskedasticity(few, white[:, sample], m) * moves[:, :, None] * moves[:, None, :]
     return Evidence(
         standardised(shape * variances[:, None, None], factors)[0], rank, freedom, errors
     )
@@ -156,12 +162,12 @@ def shrunken_variances(rows: WorkingRows, squares: Floats, freedom: Ints) -> tup
     return np.maximum(variances, least), 2 * half + float(freedom[used].mean())
 
 
-def _heteroskedasticity(segments: Segments, columns: Floats) -> Floats:
+def _heteroskedasticity(segments: Segments, columns: Floats, n_own: int) -> Floats:
     """The mean over units of the leverage-corrected sandwich in the unit's orthonormal basis. It is
     the identity if the errors' variance does not move with the regressors."""
     basis = columns.copy()
     segments.triangular_factors(basis)
-    Q, residuals = basis[1:-1], basis[-1]
+    Q, residuals = basis[n_own:-1], basis[-1]
     spare = 1 - np.einsum("ji,ji->i", basis[:-1], basis[:-1])
     freedom = segments.spread(segments.sum(spare))
     informative = (spare > 1e-6) & (segments.spread(segments.inner(residuals, residuals)) > 0)

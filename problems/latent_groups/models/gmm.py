@@ -3,25 +3,29 @@
 `W_i` is `(Z_i'Z_i / T_i)^-1`, which makes the loss free of the instruments' units, or the identity.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints
 
 from ...inference import chi_square_test
-from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
-from ...panel.covariance import Linearisation, in_own_group, score_covariance
+from ...linear_algebra import pseudo_inverse, times
+from ...panel.absorbing import OwnEffects
+from ...panel.covariance import Linearisation
 from ...panel.data import Panel
-from ...panel.sample import differenced
+from ...panel.joint import NO_COMMON, Estimate, JointRegression
+from ...panel.sample import differenced, in_z_scores
 from ...panel.segments import Segments, group_totals
 from ..options import Options
-from .base import Effects, Estimate
 from .evidence import Evidence, UnitScores, WorkingRows, instrumented_evidence
-from .quadratic import QuadraticModel, mean_residuals, solve_normal, with_outcome
+from .lagged_outcome import find_lagged_outcome
+from .moments import Moments, SharedMoments
+from .paths import PathRows
+from .quadratic import QuadraticModel, with_outcome
 
 
 class DifferenceGMM(QuadraticModel):
@@ -31,7 +35,14 @@ class DifferenceGMM(QuadraticModel):
     def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
         assert panel.Z is not None
         follows, lacking = panel.follows_previous_row("GMM"), np.isnan(panel.Z.sum(axis=0))
-        sample = differenced(panel)
+        sample = in_z_scores(panel) if options.scale == "unit" else panel
+        if not panel.names:  # the instruments can then only be meant for the common terms
+            sample = replace(sample, endogenous=tuple(range(len(panel.common_names))))
+        elif panel.common is not None:
+            # The difference of a lagged outcome is never a valid instrument.
+            lags = find_lagged_outcome(panel, np.vstack([panel.common, panel.y]))
+            sample = replace(sample, endogenous=tuple(lags.columns.tolist()) if lags else ())
+        sample = differenced(sample)
         sample = sample.without_rows(~follows, "no previous period to difference against")
         sample = sample.without_rows(lacking[follows], "missing instruments")
         unused = ~np.logical_or.reduceat(follows & ~lacking, panel.segments.starts)
@@ -39,52 +50,83 @@ class DifferenceGMM(QuadraticModel):
 
     def __init__(self, panel: Panel, options: Options) -> None:
         super().__init__(panel, options)
-        segments, p = self.segments, self.n_slopes
-        scale = self._pooled_scale(panel.columns, [*panel.names, panel.y_name])
-        self.coef_units = scale[-1] / scale[:-1]
-        columns = self._columns = panel.columns / scale[:, None]
-        self.variance = float(columns[-1].var(ddof=1))
-        self._Z = self._independent_instruments()
+        assert panel.Z is not None
+        segments, p, own = self.segments, self.n_slopes, self.shared.own(self._root)
+        columns = own.within(panel.variables)
+        scale = self._pooled_scale(columns, [*panel.names, *panel.common_names, panel.y_name])
+        self._set_units(scale)
+        columns /= scale[:, None]
+        moments = self._moments = self._with_independent_instruments(own, panel.Z, columns)
+        pooled = self._identified_pooled_slopes()
+        self._pooled = pooled.coef[0]
+        if isinstance(moments, SharedMoments):
+            columns = self._net_of_shared(moments, pooled)
+
+        columns, self._Z = self._evened(columns), self._evened(moments.Z)
+        self._columns, self.variance = columns, float(columns[-1].var(ddof=1))
         m, basis = len(self._Z), np.concatenate([self._Z, columns])
         R = segments.triangular_factors(basis)
         gram, self._projected, self._basis = R.mT @ R, R[:, :m, m:], basis[:m]
         self._ZZ, self._ZW, self._WW = gram[:, :m, :m], gram[:, :m, m:], gram[:, m:, m:]
-        moments = self._projected
-        if options.weighting == "identity":
-            moments = self._ZW / np.sqrt(segments.lengths)[:, None, None]
-        by_moment = Segments(np.full(self.n_units, m))
-        self.factors = by_moment.triangular_factors(moments.reshape(-1, p + 1).T.copy())[:, :p]
-        self._pooled = self._identified_pooled_slopes(gram.sum(axis=0), m)
+        by_moment = self._projected
+        if options.weighting in ("identity", "identity-2sls"):
+            by_moment = self._ZW / np.sqrt(segments.lengths)[:, None, None]
+        self.factors = np.zeros((self.n_units, 0, 1))
+        if p:
+            stacked = by_moment.reshape(-1, p + 1).T.copy()
+            self.factors = Segments(np.full(self.n_units, m)).triangular_factors(stacked)[:, :p]
 
-    def _identified_pooled_slopes(self, gram: Floats, m: int) -> Floats:
-        ZX, XX = gram[:m, m:-1], gram[m:-1, m:-1]
-        fitted = pseudo_inverse(gram[:m, :m])[0] @ ZX
-        inverse, identified = pseudo_inverse(ZX.T @ fitted, XX.diagonal())
-        if not identified.all():
-            self._require_independent(pseudo_inverse(XX)[1])
-            self._require_identified(identified, "the instruments do not move them apart")
-        pooled: Floats = inverse @ fitted.T @ gram[:m, -1]
-        return pooled
+    def _moments_of(self, own: OwnEffects, Z: Floats, columns: Floats) -> Moments:
+        if not self.shared.exist:
+            return Moments(self.shared, self.options, own, Z, columns)
+        exogenous = ~np.isin(np.arange(self.shared.n_common), self.panel.endogenous)
+        return SharedMoments(self.shared, self.options, own, Z, columns, exogenous)
 
-    def _independent_instruments(self) -> Floats:
-        Z, names = self.panel.Z, self.panel.instrument_names
-        assert Z is not None
-        gram, kept = Z @ Z.T, np.ones(len(Z), bool)
-        if not pseudo_inverse(gram)[1].all():
+    def _with_independent_instruments(self, own: OwnEffects, Z: Floats, columns: Floats) -> Moments:
+        moments, names = self._moments_of(own, own.within(Z), columns), self.panel.instrument_names
+        net = moments.beyond_shared()[: len(Z)] if isinstance(moments, SharedMoments) else moments.Z
+        gram, sizes, kept = net @ net.T, np.vecdot(moments.Z, moments.Z), np.ones(len(Z), bool)
+        if not pseudo_inverse(gram, sizes)[1].all():
             for j in range(len(Z)):
                 so_far = np.flatnonzero(kept[: j + 1])
-                kept[j] = pseudo_inverse(gram[np.ix_(so_far, so_far)])[1].all()
+                kept[j] = pseudo_inverse(gram[np.ix_(so_far, so_far)], sizes[so_far])[1].all()
         redundant = ", ".join(repr(name) for name, ok in zip(names, kept, strict=True) if not ok)
         if redundant:
-            self.notes = (f"Instruments left out, as they repeat the others: {redundant}.",)
-        if kept.sum() < self.n_slopes:
+            others = "the others or the shared terms" if self.shared.exist else "the others"
+            self.notes = (f"Instruments left out, as they repeat {others}: {redundant}.",)
+        if instrumented := [repr(self.panel.common_names[j]) for j in self.panel.endogenous]:
+            self.notes += (f"Common terms that are instrumented: {', '.join(instrumented)}.",)
+        if kept.sum() < (needed := self.n_slopes + len(instrumented)):
             raise InputError(
-                f"there are {kept.sum()} independent instruments for {self.n_slopes} slopes. Add "
+                f"there are {kept.sum()} independent instruments for {needed} slopes. Add "
                 "instruments; an exogenous regressor x is its own, as diff(x). "
-                + "".join(self.notes)
+                + " ".join(self.notes)
             )
-        independent: Floats = Z[kept]
-        return independent
+        return self._moments_of(own, moments.Z[kept], columns) if redundant else moments
+
+    def _identified_pooled_slopes(self) -> Estimate:
+        ZZ, ZW = (total[0] for total in self._moments.totals(self._one))
+        X = self._moments.columns[:-1]
+        fitted, sizes = pseudo_inverse(ZZ)[0] @ ZW[:, :-1], np.vecdot(X, X)
+        inverse, identified = pseudo_inverse(ZW[:, :-1].T @ fitted, sizes)
+        if not identified.all():
+            if isinstance(moments := self._moments, SharedMoments):
+                X = moments.joint.at(self._one).regressors(moments.places(self._one)[1])
+            self._require_independent(pseudo_inverse(X @ X.T, sizes)[1])
+            self._require_identified(identified, "the instruments do not move them apart")
+        return Estimate.of(inverse @ fitted.T @ ZW[:, -1], identified, (1, self.n_slopes))
+
+    def _net_of_shared(self, moments: SharedMoments, pooled: Estimate) -> Floats:
+        """`[X, y]`, less the shared terms as they are when each unit has its own slopes on the
+        pooled first stage. The unit's own first stage would overfit its few rows."""
+        p, residuals = self.n_slopes, moments.residuals(self._one, pooled.values)
+        X, W = moments.columns[:p], moments.columns[p:-1]
+        if p:
+            columns = np.vstack([moments.fitted(self._one), residuals])
+            reduced = JointRegression(self.shared, moments.own, columns, p)
+            common, effects = reduced.with_free_slopes(residuals)
+            residuals = residuals - reduced.shared_fit(0 * common, effects) - common @ W
+        return np.vstack([X, self._pooled @ X + residuals])
 
     def weak_units(self) -> tuple[Bools, str]:
         too_short = self.segments.lengths <= len(self._Z)
@@ -93,41 +135,49 @@ class DifferenceGMM(QuadraticModel):
             "too few periods or too little variation for the instruments",
         )
 
+    @cached_property
+    def _halves(self) -> list[Moments]:
+        whole = self._moments
+        Z, columns = whole.Z / whole.own.root, whole.columns / whole.own.root
+        halves = [self.shared.own(np.sqrt(weights)) for weights in self._half_weights()]
+        return [self._moments_of(own, own.within(Z), own.within(columns)) for own in halves]
+
     def refit(self, groups: Ints, half: int | None = None) -> Estimate:
-        return self._estimate(groups, self._weights(groups))
+        return (self._moments if half is None else self._halves[half]).estimate(
+            groups, self._pooled
+        )
 
-    def _estimate(self, groups: Ints, weights: Floats) -> Estimate:
-        ZW = group_totals(self._ZW, groups)
-        return solve_normal(ZW.mT @ weights @ ZW, self._pooled)
-
-    def _weights(self, groups: Ints) -> Floats:
-        ZZ = group_totals(self._ZZ, groups)
-        if self.options.weighting == "identity":
-            return np.broadcast_to(np.eye(len(self._Z)), ZZ.shape)
-        first_step = pseudo_inverse(ZZ)[0]
-        if self.options.weighting != "two-step":
-            return first_step
-        efficient, exists = self._efficient_weights(groups)
-        return np.where(exists[:, None, None], efficient, first_step)
-
-    def _efficient_weights(self, groups: Ints) -> tuple[Floats, Bools]:
-        """Each group's inverse covariance of the moments at 2SLS, and whether it has one."""
-        coef = self._estimate(groups, pseudo_inverse(group_totals(self._ZZ, groups))[0]).coef
-        K, m, options = len(coef), len(self._Z), self.options
-        moments = self._linearisation(groups, coef, sparse.eye_array(K * m))
-        S = score_covariance(self.panel, groups, moments, options.vcov, options.hac_lags)
-        inverse, regular = pseudo_inverse(np.einsum("kikj->kij", S.reshape(K, m, K, m)))
-        return inverse, ~in_any_column(~regular)
-
-    def _linearisation(self, groups: Ints, coef: Floats, bread: Any) -> Linearisation:
-        residuals = self.segments.index(self._columns, -with_outcome(coef)[groups])
-        return Linearisation(in_own_group(self._Z, self.segments, groups), bread, residuals)
+    def unit_losses(self, groups: Ints) -> Floats:
+        return self.losses_at(self.refit(groups).coef)
 
     @cached_property
-    def _rows(self) -> WorkingRows:
+    def _partial(self) -> Floats:
+        """Each unit's Gram matrix of Z and the instrumented terms, net of the other shared ones."""
+        moments = self._moments
+        if isinstance(moments, SharedMoments):
+            columns = moments.beyond_shared()
+            return self.segments.cross_products(columns, columns)
+        (ZZ, ZW), X = moments.by_unit, moments.columns[:-1]
+        return np.block([[ZZ, ZW[..., :-1]], [ZW[..., :-1].mT, self.segments.cross_products(X, X)]])
+
+    @cached_property
+    def _first_stage(self) -> Floats:
+        """The pooled coefficients (m, p) of X on Z."""
+        gram, m = self._partial.sum(axis=0), len(self._Z)
+        return np.asarray(pseudo_inverse(gram[:m, :m])[0] @ gram[:m, m : m + self.n_slopes])
+
+    def _rows(self, columns: Floats) -> WorkingRows:
         """The instruments are the pooled first stage: a unit's own would overfit its few rows."""
-        first_stage = pseudo_inverse(self._ZZ.sum(axis=0))[0] @ self._ZW.sum(axis=0)[:, :-1]
-        return WorkingRows(self.segments, self._columns, instruments=first_stage.T @ self._Z)
+        no_effects = np.zeros((0, self.segments.n_rows))
+        return WorkingRows(self.segments, columns, no_effects, self._first_stage.T @ self._Z)
+
+    def _net(self, groups: Ints) -> Floats:
+        """`[X, y]`, less the shared terms of the fit with these groups."""
+        if not self.shared.exist:
+            return self._columns
+        estimate, X = self.refit(groups), self._columns[:-1]
+        residuals = self._evened(self._moments.residuals(groups, estimate.values))
+        return np.vstack([X, self.segments.index(X, estimate.coef[groups]) + residuals])
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -137,22 +187,52 @@ class DifferenceGMM(QuadraticModel):
         gradients = gram[:, :-1] @ with_outcome(self._pooled)
         own = self._pooled - times(pseudo_inverse(gram[:, :-1, :-1] + pull)[0], gradients)
         residuals = self.segments.index(self._columns, -with_outcome(own))
-        return instrumented_evidence(self._rows, residuals)
+        return instrumented_evidence(self._rows(self._columns), residuals).discounted(self.burden)
 
     def pooled_rows(self) -> tuple[WorkingRows, Floats]:
-        return self._rows, self._pooled
+        slopes = self.refit(self._one).coef[0] if self.shared.exist else self._pooled
+        return self._rows(self._net(self._one)), slopes
+
+    def path_rows(self, groups: Ints) -> PathRows:
+        """The first stage's fit stands for the regressors, as wrong slopes can lower the residuals
+        of the structural equation."""
+        moments = self._moments
+        assert isinstance(moments, SharedMoments)
+        fitted, p = moments.fitted(groups), self.n_slopes
+        W = fitted[p:] - moments.columns[p:-1] + moments.joint.net[:-1]
+        residuals = moments.residuals(groups, self.refit(groups).values)
+        periods = self.shared.effects[-1].before
+        assert periods is not None
+        rows = self._path_rows(groups, moments.joint, fitted[:p], W, residuals)
+        return rows.in_levels(periods.codes)
 
     def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
         """The moments are not weighted by unit, as such weights would move with the errors."""
         densities, ZW = self.evidence.scores(freedom), self._ZW
-        moments = (pseudo_inverse(self._ZZ.sum(axis=0))[0] @ ZW.sum(axis=0)[:, :-1]).T @ ZW
+        if self.shared.exist:
+            ZW = self.segments.cross_products(self._Z, self._net(groups))
+        moments = self._first_stage.T @ ZW
         return lambda slopes: (densities(slopes)[0], -(moments @ with_outcome(slopes)).T)
 
-    def fit_term(self, groups: Ints, coef: Floats) -> float:
+    def direct_scores(self, groups: Ints) -> tuple[Floats, Floats, Floats]:
+        moments = self._moments
+        residuals = moments.residuals(groups, self.refit(groups).values)
+        return self._first_stage.T @ moments.Z, moments.columns[: self.n_slopes], residuals
+
+    def fit_term(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> float:
         """The share of the residuals that the instruments explain, unit by unit.
 
-        The residual variance itself will not do: under endogeneity, wrong slopes lower it.
+        The residual variance itself will not do: under endogeneity, wrong slopes lower it. Paths
+        are judged as they are classified.
         """
+        if self.shared.has_paths:
+            losses = self.path_losses(groups)[np.arange(self.n_units), groups]
+            return float(np.log(losses @ self._unit_weights / self.segments.n_rows + 1e-20))
+        if self.shared.exist:
+            residuals = self._evened(self._moments.residuals(groups, np.append(coef, common)))
+            total = max(float(residuals @ residuals), 1e-12 * self._WW[:, -1, -1].sum(), 1e-300)
+            explained = sum((self.segments.inner(q, residuals) ** 2).sum() for q in self._basis)
+            return float(explained / total)
         b = with_outcome(coef)[groups]
         total = max(
             float(np.vecdot(b, times(self._WW, b)).sum()), 1e-12 * self._WW[:, -1, -1].sum()
@@ -160,7 +240,8 @@ class DifferenceGMM(QuadraticModel):
         return float((times(self._projected, b) ** 2).sum() / total)
 
     def penalty_per_group(self) -> float:
-        return self._moment_persistence * super().penalty_per_group()
+        factor = 1.0 if self.shared.has_paths else self._moment_persistence
+        return factor * super().penalty_per_group()
 
     @cached_property
     def _moment_persistence(self) -> float:
@@ -174,38 +255,31 @@ class DifferenceGMM(QuadraticModel):
         correlation = products / (squares + 1e-300)
         return max(1 + 2 * float(correlation.mean()), 1.0)
 
-    def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
-        ZX = group_totals(self._ZW, groups)[..., :-1]
-        weighted = self._weights(groups) @ ZX
-        per_moment = weighted @ pseudo_inverse(ZX.mT @ weighted)[0]
-        return self._linearisation(groups, coef, block_diagonal(per_moment))
+    def linearise(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> Linearisation:
+        return self._moments.linearise(groups, np.append(coef, common), self._pooled)
 
-    def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
-        slopes = (coef * self.coef_units)[groups]
-        return Effects(slopes, mean_residuals(levels, slopes))
+    def fixed_effects(self, levels: Panel, groups: Ints, values: Floats) -> tuple[Floats, Floats]:
+        return self._moments.effects(groups, values), levels.y
 
-    def first_stage(self, groups: Ints) -> Floats:
+    def first_stage(self, groups: Ints) -> Floats | None:
         """Cragg and Donald's statistic."""
-        ZW, ZZ, WW = (group_totals(m, groups) for m in (self._ZW, self._ZZ, self._WW))
-        m, n_rows, ZX = len(self._Z), np.bincount(groups, self.segments.lengths), ZW[..., :-1]
-        shares = pseudo_inverse(WW[:, :-1, :-1])[0] @ ZX.mT @ pseudo_inverse(ZZ)[0] @ ZX
+        if not (self.n_slopes or self.panel.endogenous):
+            return None
+        gram, m = group_totals(self._partial, groups), len(self._Z)
+        ZZ, ZX, XX = gram[:, :m, :m], gram[:, :m, m:], gram[:, m:, m:]
+        shares = pseudo_inverse(XX)[0] @ ZX.mT @ pseudo_inverse(ZZ)[0] @ ZX
         correlations = np.clip(np.linalg.eigvals(shares).real, 0, 1)
-        exogenous = correlations > 1 - 1e-10
+        exogenous, n_rows = correlations > 1 - 1e-10, np.bincount(groups, self.segments.lengths)
         weakest = np.where(exogenous, 1.0, correlations).min(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            F: Floats = (n_rows - m) / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
+            spare = n_rows * (1 - self.burden) - m
+            F: Floats = spare / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
         return F
 
     def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
-        """The first stage's F, and Hansen's J at the two-step estimate."""
-        weights, exists = self._efficient_weights(groups)
-        slopes = self._estimate(groups, weights).coef
-        moments = times(group_totals(self._ZW, groups), with_outcome(slopes))
-        J = np.where(exists, np.vecdot(moments, times(weights, moments)), np.nan)
-        freedom = len(self._Z) - self.n_slopes
-        return {
-            "first_stage_F": self.first_stage(groups),
-            "J": J,
-            "J_df": freedom,
-            "J_p_value": [chi_square_test(value, freedom).p_value for value in J],
-        }
+        """The first stage's F, and Hansen's J. Groups that share parameters share one J."""
+        J, freedom = self._moments.hansen(groups, self._pooled)
+        J, F = np.resize(J, len(coef)), self.first_stage(groups)
+        p_values = [chi_square_test(value, freedom).p_value for value in J]
+        columns = {"J": J, "J_df": freedom, "J_p_value": p_values}
+        return columns if F is None else {"first_stage_F": F, **columns}

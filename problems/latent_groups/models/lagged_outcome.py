@@ -6,6 +6,7 @@ function of the slopes, which can so be added to the log-likelihood (Lancaster, 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,11 +23,20 @@ _FEWEST_ROWS = 8
 
 @dataclass(frozen=True, eq=False)
 class LaggedOutcome:
-    """Regressor `columns[j]` is `ratios[j]` times the outcome `lags[j]` periods earlier."""
+    """Regressor `columns[j]` is `ratios[j]` times the outcome `lags[j]` periods earlier.
+
+    Each unit has an intercept and `n_trends` trends, which are taken to be powers of time.
+    """
 
     columns: Ints
     lags: Ints
     ratios: Floats
+    n_trends: int = 0
+
+    def among_first(self, count: int) -> "LaggedOutcome | None":
+        kept = self.columns < count
+        parts = self.columns[kept], self.lags[kept], self.ratios[kept]
+        return LaggedOutcome(*parts, self.n_trends) if kept.any() else None
 
     def adjustment(self, slopes: Floats, lengths: Ints) -> tuple[Floats, Floats]:
         """What to add to each unit's log-likelihood (n,) and score (p, n), for errors of
@@ -42,6 +52,9 @@ class LaggedOutcome:
 
         def summed(terms: Floats) -> Floats:
             """`sum_t (T - t) terms[t] / T` for each unit's T."""
+            if self.n_trends:
+                distinct, places = np.unique(lengths, return_inverse=True)
+                return np.array([_traces(T, self.n_trends) @ terms[:T] for T in distinct])[places]
             totals: Floats = terms[: longest + 1].cumsum().cumsum()[np.maximum(lengths - 1, 0)]
             return totals / np.maximum(lengths, 1)
 
@@ -52,9 +65,20 @@ class LaggedOutcome:
         return summed(logarithm / np.maximum(np.arange(logarithm.size), 1)), scores
 
 
-def find_lagged_outcome(panel: Panel, scaled: Floats) -> LaggedOutcome | None:
+@lru_cache(256)
+def _traces(length: int, degree: int) -> Floats:
+    """What stands for `(T - t) / T` with trends: the diagonal sums of their hat matrix."""
+    if not length:
+        return np.zeros(0)
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, length), degree + 1, increasing=True))[0]
+    return np.asarray(sum(np.correlate(q, q, "full")[length - 1 :] for q in basis.T))
+
+
+def find_lagged_outcome(panel: Panel, scaled: Floats, n_trends: int = 0) -> LaggedOutcome | None:
     """Lags are found in the data, as many users make them before the formula. `scaled` is
     `[X, y]` in the units of the model's slopes."""
+    if len(scaled) == 1:
+        return None
     rows, segments = panel.segments.spaced_sample(2000)
     X, y, places = scaled[:-1, rows], scaled[-1, rows], segments.positions()
     steps = places if panel.periods.steps is None else panel.periods.steps[panel.period[rows]]
@@ -74,7 +98,7 @@ def find_lagged_outcome(panel: Panel, scaled: Floats) -> LaggedOutcome | None:
     if not found:
         return None
     lags, ratios = zip(*found.values(), strict=True)
-    return LaggedOutcome(np.array(list(found)), np.array(lags), np.array(ratios))
+    return LaggedOutcome(np.array(list(found)), np.array(lags), np.array(ratios), n_trends)
 
 
 def _alike_in_each_unit(segments: Segments, X: Floats, y: Floats) -> Bools:

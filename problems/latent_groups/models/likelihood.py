@@ -1,4 +1,4 @@
-"""Penalised profile likelihood: `sum_it (cumulant(v_it) - y_it v_it)`, `v = mu_i + x_it' b_i`."""
+"""Penalised profile likelihood: `sum_it w_it loss(y_it, mu_i + shared_it + x_it' b_i)`."""
 
 from functools import cached_property
 
@@ -8,16 +8,20 @@ from scipy import special
 from convmodel import Expression, InputError, Model, Variable
 from convmodel.arrays import Bools, Floats, Ints
 
-from ...families import FAMILIES, POISSON
-from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse
+from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
 from ...panel.covariance import Linearisation, in_own_group
 from ...panel.data import Panel
-from ...panel.fixed_effects import LikelihoodSample, Profile, is_informative
+from ...panel.fixed_effects import LikelihoodSample, Profile
+from ...panel.joint import NO_COMMON, Estimate
+from ...panel.likelihoods import LIKELIHOODS, Canonical
+from ...panel.sample import without_certain_rows
 from ...panel.segments import group_totals
+from ...panel.shared import SharedTerms
 from ..options import Options
-from .base import Effects, Estimate, PanelModel
-from .evidence import Evidence, UnitScores, WorkingRows, regression_evidence
+from .base import PanelModel
+from .evidence import Evidence, UnitScores, WorkingRows, regression_evidence, standardised
 from .lagged_outcome import LaggedOutcome, find_lagged_outcome
+from .paths import PathRows
 from .quadratic import with_outcome
 from .whitening import Autoregression
 
@@ -25,68 +29,107 @@ _PRIOR_ROWS = 2.0  # the pull of a unit's first slopes towards the pooled ones, 
 
 
 class ProfileLikelihood(PanelModel):
+    """`_whole` is the sample of the refits, and `_sample` that on which units are classified."""
+
     # With gamma = 0, the slopes of a unit that its regressors separate would run off.
     gamma_floor = 1e-4
 
     @classmethod
     def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
-        family = FAMILIES[options.family]
-        invalid = family.is_invalid(panel.y)
+        likelihood = LIKELIHOODS[options.family]
+        invalid = likelihood.family.is_invalid(panel.y)
         if invalid.any():
-            row = int(np.argmax(invalid))
+            row, rule = int(np.argmax(invalid)), likelihood.family.valid
             raise InputError(
-                f"{panel.y_name!r} is {panel.y[row]:g} at {panel.describe(row)}; {family.valid}"
+                f"{panel.y_name!r} is {panel.y[row]:g} at {panel.describe(row)}; "
+                + rule.replace("logit", options.family)
             )
-        reason = "an outcome of all zeros" + ("" if family is POISSON else " or all ones")
-        panel = panel.without_units(~is_informative(family, panel.segments, panel.y), reason)
-        return panel, panel
+        while True:
+            panel = without_certain_rows(panel, likelihood.is_binary)
+            trends, segments, zeros = SharedTerms(panel).trends, panel.segments, 0 * panel.y
+            if not len(trends):
+                return panel, panel
+            sample = LikelihoodSample(likelihood, segments, panel.X[:0], panel.y, zeros, trends)
+            mean = likelihood.mean(sample.profile(np.zeros((segments.count, 0))).index)
+            at_limit = (panel.y == 0) | likelihood.is_binary
+            certain = segments.sum(np.abs(panel.y - mean)) < 1e-6 * segments.sum(panel.y)
+            certain &= segments.sum(1.0 * at_limit) > 0
+            if not certain.any():
+                return panel, panel
+            panel = panel.without_units(certain, "an outcome that its trend predicts perfectly")
 
     def informative(self, sample: Panel) -> Panel:
         return self.usable(sample, self.options)[1]
 
     def __init__(self, panel: Panel, options: Options) -> None:
         super().__init__(panel, options)
-        segments, family = self.segments, FAMILIES[options.family]
-        self._is_poisson = family is POISSON
-        self.title = "Poisson likelihood" if self._is_poisson else "logit likelihood"
-        scale = self._pooled_scale(segments.demean(panel.X), panel.names)
-        self.coef_units = 1 / scale
+        segments, p, trends = self.segments, self.n_slopes, self.shared.trends
+        likelihood = self._likelihood = LIKELIHOODS[options.family]
+        self.title = f"{likelihood.name} likelihood"
+        self.is_conic = isinstance(likelihood, Canonical) and not len(trends)
+        regressors = panel.variables[:-1]
+        within = self.shared.own(None).within(regressors)
+        scale = self._pooled_scale(within, [*panel.names, *panel.common_names])
+        self._set_units(np.append(scale, 1.0))
+        self._scaled = within / scale[:, None]
         offset = np.zeros(segments.n_rows) if panel.offset is None else panel.offset
-        sample = self._sample = LikelihoodSample(
-            family, segments, panel.X / scale[:, None], panel.y, offset
+        self._whole = self._sample = LikelihoodSample(
+            likelihood, segments, self._scaled[:p], panel.y, offset, trends, self._weights
         )
-        self.variance = float(family.variance(family.mean(sample.base)).mean())
-
-        self._require_independent(pseudo_inverse(sample.X @ sample.X.T)[1])
-        coef, identified = sample.maximise(np.zeros(self.n_units, np.intp), np.zeros(self.n_slopes))
-        self._require_identified(identified[0], "they predict some outcomes perfectly (separation)")
-        self._pooled = coef[0]
+        self._even_weights = None
+        if self._root is not None:
+            even = self._evened(self._root) ** 2
+            self._even_weights = even if np.ptp(even) > 1e-12 else None
+            self._sample = self._whole.changed(0.0, self._even_weights)
+        self.variance = float(likelihood.information(self._whole.base).mean())
         self._refits: dict[tuple[bytes, int | None], Estimate] = {}
+        self._pooled = np.zeros(p)
+        self._require_independent(self._independent())
+        pooled = self._maximise(self._one, None)
+        identified = np.append(pooled.identified, pooled.common_identified)
+        self._require_identified(identified, "they predict some outcomes perfectly (separation)")
+        self._pooled = pooled.coef[0]
+
+    def _independent(self) -> Bools:
+        return pseudo_inverse(self._scaled @ self._scaled.T)[1]
 
     def loss(self, model: Model, slopes: Variable) -> Expression:
         sample, unit = self._sample, self.segments.owners()
         intercepts, v = model.variable(self.n_units), model.variable(unit.size)
         model.subject_to((sample.X.T * slopes[unit]).sum(axis=1) + intercepts[unit] == v)
         # v is the index less its base, and so near zero whatever the level of the outcome.
-        if self._is_poisson:
-            return model.exp(v) @ np.exp(sample.base) - v @ sample.y
-        return model.softplus(v + sample.base).sum() - v @ sample.y
+        linear = v @ sample.weighted(sample.y)
+        if not self._likelihood.is_binary:
+            return model.exp(v) @ sample.weighted(np.exp(sample.base)) - linear
+        return model.softplus(v + sample.base) @ sample.weighted(np.ones(unit.size)) - linear
+
+    def expansion(self, slopes: Floats) -> tuple[float, Floats]:
+        at = self._at(slopes)
+        _, scores, hessians = self._sample.derivatives(at.index)
+        # The damping bounds the step of a unit whose likelihood has gone flat.
+        hessians = hessians + 1e-6 * self._information_per_row
+        both = np.concatenate([hessians, (times(hessians, slopes) + scores)[..., None]], axis=2)
+        return float(at.losses.sum()), standardised(hessians, both)[0] / np.sqrt(2)
 
     @cached_property
     def unit_slopes(self) -> Floats:
         return self._pulled_slopes(_PRIOR_ROWS)
 
     def _pulled_slopes(self, prior_rows: float) -> Floats:
-        per_row = self._pooled_information.sum(axis=0) / self.segments.n_rows
-        return self._sample.maximise(np.arange(self.n_units), self._pooled, prior_rows * per_row)[0]
+        if not self.n_slopes:
+            return np.zeros((self.n_units, 0))
+        prior = prior_rows * self._information_per_row
+        return self._sample.maximise(np.arange(self.n_units), self._pooled, prior)[0]
 
     @cached_property
-    def _pooled_information(self) -> Floats:
-        return self._sample.derivatives(self._at(self._pooled).index)[2]
+    def _information_per_row(self) -> Floats:
+        hessians = self._sample.derivatives(self._at(self._pooled).index)[2]
+        return np.asarray(hessians.sum(axis=0) / self.segments.n_rows)
 
-    def _at(self, slopes: Floats) -> Profile:
+    def _at(self, slopes: Floats, sample: LikelihoodSample | None = None) -> Profile:
         """At slopes (p,) for all units, or (n, p)."""
-        return self._sample.profile(np.broadcast_to(slopes, (self.n_units, self.n_slopes)))
+        slopes = np.broadcast_to(slopes, (self.n_units, self.n_slopes))
+        return (sample or self._sample).profile(slopes)
 
     def weak_units(self) -> tuple[Bools, str]:
         identified = self._sample.maximise(np.arange(self.n_units), self._pooled)[1]
@@ -94,121 +137,166 @@ class ProfileLikelihood(PanelModel):
 
     @cached_property
     def _halves(self) -> list[LikelihoodSample]:
-        whole = self._sample
-        return [
-            LikelihoodSample(
-                whole.family, half, whole.X[:, rows], whole.y[rows], whole.offset[rows]
-            )
-            for rows, half in self.segments.halves()
-        ]
+        return [self._whole.changed(0.0, weights) for weights in self._half_weights()]
 
     def refit(self, groups: Ints, half: int | None = None) -> Estimate:
-        key = (groups.tobytes(), half)  # many cells of a grid end at the same groups
+        key = (groups.astype(np.intp).tobytes(), half)  # many cells end at the same groups
         if key not in self._refits:
-            sample = self._sample if half is None else self._halves[half]
-            self._refits[key] = Estimate(*sample.maximise(groups, self._pooled))
+            self._refits[key] = self._maximise(groups, half)
         return self._refits[key]
+
+    def _maximise(self, groups: Ints, half: int | None) -> Estimate:
+        sample = self._whole if half is None else self._halves[half]
+        return Estimate(*sample.maximise(groups, self._pooled))
+
+    def _fitted(self, groups: Ints, values: Floats) -> Profile:
+        """The whole sample at these slopes."""
+        return self._whole.profile(values.reshape(-1, self.n_slopes)[groups])
+
+    def _held(self, groups: Ints, *, unbiased: bool = False) -> LikelihoodSample:
+        """The sample of the classification, with the shared parameters of this fit."""
+        return self._sample
 
     def losses_at(self, coef: Floats) -> Floats:
         return np.column_stack([self._at(slopes).losses for slopes in coef])
 
+    def unit_losses(self, groups: Ints) -> Floats:
+        sample = self._held(groups) if self.refines else self._sample
+        return np.column_stack([self._at(a, sample).losses for a in self.refit(groups).coef])
+
     @cached_property
-    def lagged(self) -> LaggedOutcome | None:
-        y = self.panel.y
+    def lags(self) -> LaggedOutcome | None:
+        y, regressors = self.panel.y, self.panel.variables[:-1] * self.slope_units(1)[:, None]
         forms = [y, np.log1p(y), np.log(np.maximum(y, 1e-300)), 1.0 * (y > 0)]
         found = (
-            find_lagged_outcome(self.panel, np.vstack([self._sample.X, form]))
-            for form in forms[: 4 if self._is_poisson else 1]
+            find_lagged_outcome(self.panel, np.vstack([regressors, form]))
+            for form in forms[: 1 if self._likelihood.is_binary else 4]
         )
         return next(filter(None, found), None)
 
     @property
     def bias_cause(self) -> str | None:
-        return super().bias_cause or (None if self._is_poisson else "the estimated unit effects")
+        is_binary = self._likelihood.is_binary
+        return super().bias_cause or ("the estimated unit effects" if is_binary else None)
 
-    def _rows(self, slopes: Floats) -> WorkingRows:
-        """The weighted regression of a Newton step from these slopes."""
-        sample = self._sample
-        mean = self.mean(self._at(slopes).index)
-        root = np.sqrt(np.maximum(sample.family.variance(mean), 1e-12 * self.variance))
-        index = self.segments.index(
+    def _rows(self, slopes: Floats, sample: LikelihoodSample) -> WorkingRows:
+        """The weighted regression of a scoring step from these slopes."""
+        index, y = self._at(slopes, sample).index, sample.y
+        information = np.maximum(self._likelihood.information(index), 1e-12 * self.variance)
+        root = np.sqrt(sample.weighted(information))
+        fitted = self.segments.index(
             sample.X, np.broadcast_to(slopes, (self.n_units, self.n_slopes))
         )
-        columns = np.vstack([sample.X * root, index * root + (sample.y - mean) / root])
+        outcome = (fitted + self._likelihood.derivatives(y, index)[0] / information) * root
         # Rates and flows have no natural unit, so their dispersion may also be below one.
-        least = float((sample.y == np.round(sample.y)).all())
+        least = float((y == np.round(y)).all())
         return WorkingRows(
-            self.segments, columns, root, least_variance=least, known_variance=not self._is_poisson
+            self.segments,
+            np.vstack([sample.X * root, outcome]),
+            np.vstack([root, sample.trends * root]),
+            least_variance=least,
+            known_variance=self._likelihood.is_binary and sample.weights is None,
         )
 
     def pooled_rows(self) -> tuple[WorkingRows, Floats]:
-        return self._rows(self._pooled), self._pooled
+        return self._rows(self._pooled, self._held(self._one)), self._pooled
+
+    def path_rows(self, groups: Ints) -> PathRows:
+        raise NotImplementedError("paths are shared parameters; see SharedLikelihood")
 
     @cached_property
     def evidence(self) -> Evidence:
-        """Each unit's likelihood is expanded around its best guess: near the pooled slopes if the
-        units' scores are no larger than noise, and near its own if they are far larger."""
-        rough = regression_evidence(self._rows(self._pooled), Autoregression())
+        """Each unit's likelihood is expanded around its best guess."""
+        rows = self._rows(self._pulled_slopes(self._prior_rows()), self._sample)
+        evidence = regression_evidence(rows, Autoregression() if self.lags else None)
+        return evidence.discounted(self.burden)
+
+    def _prior_rows(self) -> float:
+        """The pull that keeps a unit near the pooled slopes if the units' scores are no larger than
+        noise, and near its own if they are far larger."""
+        rough = regression_evidence(self._rows(self._pooled, self._sample), Autoregression())
         distances = ((rough.factors @ with_outcome(self._pooled)) ** 2).sum()
         excess = max(distances / rough.rank.sum() - 1, 0.01)
-        dispersion = self._pooled_information.sum(axis=0).trace() / self._precisions(rough).sum()
-        prior_rows = self.segments.mean_length / excess / max(dispersion, 1.0) ** 0.5
-        rows = self._rows(self._pulled_slopes(prior_rows))
-        return regression_evidence(rows, Autoregression() if self.lagged else None)
+        nominal = self._information_per_row.trace() * self.segments.n_rows
+        dispersion = nominal / self._precisions(rough).sum()
+        return float(self.segments.mean_length / excess / max(dispersion, 1.0) ** 0.5)
 
     @staticmethod
     def _precisions(evidence: Evidence) -> Floats:
         precisions: Floats = evidence.gram[:, :-1, :-1].trace(0, 1, 2)
         return precisions
 
+    @property
+    def _is_adjusted(self) -> bool:
+        """With a lagged outcome the jackknife removes this bias too."""
+        return self._likelihood.is_binary and not self.lags
+
     def unit_scores(self, groups: Ints, coef: Floats, freedom: float) -> UnitScores:
-        """The profile likelihood with Cox and Reid's term for the estimated intercept, which brings
-        it close to the conditional likelihood; divided by the dispersion."""
-        sample, segments, variance = self._sample, self.segments, self._sample.family.variance
+        """The profile likelihood with its terms for the estimated unit effects, which bring it
+        close to the conditional likelihood; divided by the dispersion."""
+        sample = self._held(groups, unbiased=True)
         weights = self._inverse_dispersions(coef[groups]) if len(coef) > 1 else 1.0
 
         def at(slopes: Floats) -> tuple[Floats, Floats]:
-            profile = self._at(slopes)
-            mean = self.mean(profile.index)
-            curvatures = variance(mean)
-            total = segments.sum(curvatures) + 1e-300
-            residuals, density = sample.y - mean, -profile.losses
-            if not self.lagged:  # the jackknife then removes both biases
-                # A central difference is exact, as the variance is quadratic in the mean.
-                skew = curvatures * (variance(mean + 0.5) - variance(mean - 0.5))
-                skew -= curvatures * segments.spread(segments.sum(skew) / total)
-                residuals = residuals + skew / segments.spread(2 * total)
-                density = density + np.log(total) / 2
-            return weights * density, weights * segments.inner(sample.X, residuals)
+            profile = self._at(slopes, sample)
+            density, residuals = -profile.losses, sample.row_derivatives(profile.index)[0]
+            if self._is_adjusted:
+                level, skew = sample.short_panel_terms(profile.index)
+                density, residuals = density + level, residuals + skew
+            return weights * density, weights * self.segments.inner(sample.X, residuals)
 
         return at
+
+    def direct_scores(self, groups: Ints) -> tuple[Floats, Floats, Floats]:
+        index = self._fitted(groups, self.refit(groups).values).index
+        centred, (slope, curvature) = (
+            self._whole.derivatives(index)[0],
+            self._whole.row_derivatives(index),
+        )
+        return centred, centred * curvature, slope
 
     def _inverse_dispersions(self, slopes: Floats) -> Floats:
         """A power of the unit's mean outcome: its own residuals would move with its score."""
         nominal = self._sample.derivatives(self._at(slopes).index)[2].trace(0, 1, 2)
-        actual = self._precisions(self.evidence)
+        actual, is_binary = self._precisions(self.evidence), self._likelihood.is_binary
         used = (nominal > 0) & (actual > 0)
         level = np.log(self.segments.mean(self._sample.y))
-        terms = np.vander(level - level.mean(), 2 if self._is_poisson else 1)
+        terms = np.vander(level - level.mean(), 1 if is_binary else 2)
         power = np.linalg.lstsq(terms[used], np.log(actual[used] / nominal[used]))[0]
         weights: Floats = np.exp(terms @ power)
-        return weights if self._is_poisson else np.minimum(weights, 1.0)
+        return np.minimum(weights, 1.0) if is_binary else weights
+
+    def bias(self, groups: Ints) -> Floats:
+        whole = self.refit(groups)
+        if self.lags:
+            early, late = self.refit(groups, 0), self.refit(groups, 1)
+            known = np.logical_and(
+                *(np.append(e.identified, e.common_identified) for e in (early, late))
+            )
+            return np.where(known, (early.values + late.values) / 2 - whole.values, 0.0)
+        if not self._is_adjusted:
+            return np.zeros(whole.values.size)
+        parts = self.linearise(groups, whole.coef, whole.common)
+        return np.asarray(-(self._skew(groups) @ parts.regressors) @ parts.bread)
+
+    def _skew(self, groups: Ints) -> Floats:
+        """What the noise in the unit effects takes from each row's slope."""
+        index = self._fitted(groups, self.refit(groups).values).index
+        skew = self._whole.short_panel_terms(index)[1]
+        return skew * self.segments.spread(self._unit_weights)
 
     def remaining_bias(self, groups: Ints) -> Floats | float:
-        if not self.lagged:
-            return 0.0
-        whole, early, late = (self.refit(groups, half) for half in (None, 0, 1))
-        bias = (early.coef + late.coef) / 2 - whole.coef
-        return np.where(early.identified & late.identified, bias, 0.0)
+        coef = self.refit(groups).coef
+        return self.bias(groups)[: coef.size].reshape(coef.shape) if self.lags else 0.0
 
-    def fit_term(self, groups: Ints, coef: Floats) -> float:
+    def fit_term(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> float:
         """Twice the mean negative log-likelihood."""
-        loss = self._sample.profile(coef[groups]).losses.sum() + self._log_factorials
+        loss = self._fitted(groups, np.append(coef, common)).losses.sum() + self._log_factorials
         return float(2 * loss / self.segments.n_rows)
 
     @cached_property
     def _log_factorials(self) -> float:
-        return float(special.gammaln(self._sample.y + 1).sum())
+        return float(self._whole.weighted(special.gammaln(self._whole.y + 1)).sum())
 
     def penalty_per_group(self) -> float:
         return self._dispersion * super().penalty_per_group()
@@ -216,27 +304,24 @@ class ProfileLikelihood(PanelModel):
     @cached_property
     def _dispersion(self) -> float:
         """Overdispersed counts inflate every change in the likelihood by this factor."""
-        if not self._is_poisson:
+        if self._likelihood.is_binary:
             return 1.0
         mean = np.exp(self._sample.profile(self.unit_slopes).index) + 1e-300
         freedom = np.maximum(self.segments.lengths - 1 - self.n_slopes, 0).sum()
         y = self._sample.y
-        pearson = float(((y - mean) ** 2 / mean).sum() / max(freedom, 1))
+        pearson = float(self._whole.weighted((y - mean) ** 2 / mean).sum() / max(freedom, 1))
         # Rates and flows have no natural unit, so their dispersion may also be below one.
         return pearson if freedom and (y != np.round(y)).any() else max(pearson, 1.0)
 
-    def linearise(self, groups: Ints, coef: Floats) -> Linearisation:
-        sample = self._sample
-        index = sample.profile(coef[groups]).index
-        centred, _, hessians = sample.derivatives(index)
+    def linearise(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> Linearisation:
+        index = self._fitted(groups, coef).index
+        centred, _, hessians = self._whole.derivatives(index)
         bread = block_diagonal(pseudo_inverse(group_totals(hessians, groups))[0])
-        regressors, mean = in_own_group(centred, self.segments, groups), self.mean(index)
-        return Linearisation(regressors, bread, sample.y - mean, sample.family.variance(mean))
+        regressors = in_own_group(centred, self.segments, groups)
+        return Linearisation(regressors, bread, *self._whole.row_derivatives(index))
 
-    def effects(self, levels: Panel, groups: Ints, coef: Floats) -> Effects:
-        slopes, segments = (coef * self.coef_units)[groups], self.segments
-        index = self._sample.profile(coef[groups]).index - self._sample.offset
-        return Effects(slopes, segments.mean(index - segments.index(levels.X, slopes)))
+    def fixed_effects(self, levels: Panel, groups: Ints, values: Floats) -> tuple[Floats, Floats]:
+        return np.zeros(0), self._fitted(groups, values).index - self._whole.offset
 
     def mean(self, index: Floats) -> Floats:
-        return self._sample.family.mean(index)
+        return self._likelihood.mean(index)

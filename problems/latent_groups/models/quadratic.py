@@ -8,8 +8,8 @@ from convmodel import Expression, Model, Variable
 from convmodel.arrays import Bools, Floats
 
 from ...linear_algebra import in_any_column, pseudo_inverse, times
-from ...panel.data import Panel
-from .base import Estimate, PanelModel
+from ...panel.joint import Estimate
+from .base import PanelModel
 
 
 class QuadraticModel(PanelModel):
@@ -18,12 +18,11 @@ class QuadraticModel(PanelModel):
     factors: Floats
 
     def loss(self, model: Model, slopes: Variable) -> Expression:
-        R, z = self.factors[..., :-1], self.factors[..., -1]
-        return model.sum_squares((R * slopes[:, None, :]).sum(axis=2) - z)
+        return squares(model, slopes, self.factors)
 
     def singular_units(self) -> Bools:
         R = self.factors[..., :-1]
-        return in_any_column(R.diagonal(0, 1, 2) ** 2 <= 1e-12 * np.einsum("ikj,ikj->ij", R, R))
+        return in_any_column(R.diagonal(0, 1, 2) == 0)
 
     @cached_property
     def unit_slopes(self) -> Floats:
@@ -47,15 +46,14 @@ class QuadraticModel(PanelModel):
         return losses
 
 
+def squares(model: Model, slopes: Variable, factors: Floats) -> Expression:
+    R, z = factors[..., :-1], factors[..., -1]
+    return model.sum_squares((R * slopes[:, None, :]).sum(axis=2) - z)
+
+
 def with_outcome(coef: Floats) -> Floats:
     """Append -1, so that `[X, y]` times the result is minus the residual."""
     return np.concatenate([coef, np.full((*coef.shape[:-1], 1), -1.0)], axis=-1)
-
-
-def mean_residuals(levels: Panel, slopes: Floats) -> Floats:
-    """Each unit's intercept, given its slopes (n, p)."""
-    intercepts: Floats = -np.vecdot(levels.segments.mean(levels.columns).T, with_outcome(slopes))
-    return intercepts
 
 
 def solve_normal(gram: Floats, fallback: Floats | None = None) -> Estimate:
@@ -63,6 +61,5 @@ def solve_normal(gram: Floats, fallback: Floats | None = None) -> Estimate:
     inverse, identified = pseudo_inverse(gram[..., :-1, :-1])
     if fallback is None or identified.all():
         return Estimate(times(inverse, gram[..., :-1, -1]), identified)
-    return Estimate(
-        fallback - times(inverse, gram[..., :-1, :] @ with_outcome(fallback)), identified
-    )
+    gradient = times(gram[..., :-1, :], with_outcome(fallback))
+    return Estimate(fallback - times(inverse, gradient), identified)

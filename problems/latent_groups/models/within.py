@@ -1,55 +1,97 @@
-"""Least squares within units, with slopes by group and period effects common to all."""
+"""Least squares within units, with slopes by group, and with or without shared parameters.
+
+`values` run over the group slopes, row by row, and then over the common ones.
+"""
+
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Floats, Ints
 
 from ...linear_algebra import block_diagonal, pseudo_inverse, times
-from ...panel.period_effects import PeriodDummies
-from ...panel.segments import Segments, group_totals
-from .base import Estimate
+from ...panel.absorbing import OwnEffects
+from ...panel.covariance import in_own_group
+from ...panel.joint import Estimate, JointRegression
+from ...panel.segments import group_totals
+from ...panel.shared import SharedTerms
 from .quadratic import solve_normal, with_outcome
 
 
 class WithinSample:
-    """Demeaned `[X, y]`, on which group slopes and common period effects are fitted jointly."""
+    """`[X, y]`, weighted and net of the units' own effects. Each group is a regression apart."""
 
-    def __init__(self, segments: Segments, columns: Floats, dummies: PeriodDummies | None) -> None:
-        self.segments, self.columns, self.dummies = segments, columns, dummies
-        self.factors = segments.factors_only(columns)
-        self.gram: Floats = self.factors.mT @ self.factors
+    def __init__(self, own: OwnEffects, columns: Floats) -> None:
+        self.own, self.segments, self.columns = own, own.segments, columns
 
-    def estimate(self, groups: Ints, fallback: Floats) -> Estimate:
-        gram = group_totals(self.gram, groups)
-        if self.dummies is None:
-            return solve_normal(gram, fallback)
-        inverse, identified, _ = self.joint_inverse(groups)
-        start = np.tile(fallback, (len(gram), 1))
-        scores = self.segments.sum(self.columns[:-1] * self.residuals(groups, start))
-        step = inverse @ group_totals(scores.T, groups).ravel()
-        return Estimate(start + step.reshape(start.shape), identified)
+    @cached_property
+    def factors(self) -> Floats:
+        return self.segments.factors_only(self.columns)
 
-    def joint_inverse(self, groups: Ints) -> tuple[Floats, Bools, Floats]:
-        """The inverse Gram matrix of all K p regressors net of the period dummies, which slopes
-        it identifies, and the regressors' coefficients on the dummies."""
-        assert self.dummies is not None
-        own = group_totals(self.gram, groups)[:, :-1, :-1]
-        row_groups = groups.repeat(self.segments.lengths)
-        cross = self.dummies.totals_by_group(self.columns[:-1], row_groups, len(own))
-        gram, on_dummies = block_diagonal(own).toarray(), self.dummies.inverse @ cross
-        inverse, identified = pseudo_inverse(gram - cross.T @ on_dummies, np.diag(gram))
-        return inverse, identified.reshape(len(own), -1), on_dummies
+    @cached_property
+    def gram(self) -> Floats:
+        return self.factors.mT @ self.factors
 
-    def before_period_effects(self, groups: Ints, coef: Floats) -> Floats:
-        return self.segments.index(self.columns, -with_outcome(coef)[groups])
+    def estimate(self, groups: Ints, fallback: Floats | None) -> Estimate:
+        return solve_normal(group_totals(self.gram, groups), fallback)
 
-    def residuals(self, groups: Ints, coef: Floats) -> Floats:
-        residuals = self.before_period_effects(groups, coef)
-        if self.dummies is not None:
-            residuals -= self.dummies.fitted(self.dummies.effects(residuals))
-        return residuals
+    def bread(self, groups: Ints) -> Any:
+        """The inverse Gram matrix of all the slopes."""
+        return block_diagonal(pseudo_inverse(group_totals(self.gram, groups)[:, :-1, :-1])[0])
 
-    def squared_residuals(self, groups: Ints, coef: Floats) -> float:
-        if self.dummies is None:
-            return float((times(self.factors, with_outcome(coef)[groups]) ** 2).sum())
-        return float((self.residuals(groups, coef) ** 2).sum())
+    def regressors(self, groups: Ints) -> Any:
+        """A column for each slope, net of all fixed effects."""
+        return in_own_group(self.columns[:-1], self.segments, groups)
+
+    def residuals(self, groups: Ints, values: Floats) -> Floats:
+        return self.segments.index(self.columns, -self._by_unit(groups, values))
+
+    def squared_residuals(self, groups: Ints, values: Floats) -> float:
+        return float((times(self.factors, self._by_unit(groups, values)) ** 2).sum())
+
+    def effects(self, groups: Ints, values: Floats) -> Floats:
+        return np.zeros(0)
+
+    def net_of_shared(self, groups: Ints, values: Floats) -> Floats:
+        """`[X, y]`, with y less the common terms and the effects that go with these slopes."""
+        return self.columns
+
+    def _by_unit(self, groups: Ints, values: Floats) -> Floats:
+        return with_outcome(values.reshape(-1, len(self.columns) - 1))[groups]
+
+
+class SharedSample(WithinSample):
+    """`[X, W, y]`, on which all groups are fitted at once."""
+
+    def __init__(self, shared: SharedTerms, own: OwnEffects, columns: Floats) -> None:
+        super().__init__(own, columns)
+        self.joint = JointRegression(shared, own, columns, len(shared.panel.names))
+
+    def estimate(self, groups: Ints, fallback: Floats | None) -> Estimate:
+        return self.joint.at(groups).estimate(fallback)
+
+    def bread(self, groups: Ints) -> Any:
+        return self.joint.at(groups).inverse[0]
+
+    def regressors(self, groups: Ints) -> Any:
+        return self.joint.at(groups).regressors().T
+
+    def residuals(self, groups: Ints, values: Floats) -> Floats:
+        return self.joint.at(groups).residuals(values)
+
+    def squared_residuals(self, groups: Ints, values: Floats) -> float:
+        residuals = self.residuals(groups, values)
+        return float(residuals @ residuals)
+
+    def effects(self, groups: Ints, values: Floats) -> Floats:
+        return self.joint.at(groups).effects(values)
+
+    def net_of_shared(self, groups: Ints, values: Floats) -> Floats:
+        X, K = self.joint.X, int(groups.max()) + 1
+        fitted = self.segments.index(X, values[: K * len(X)].reshape(K, len(X))[groups])
+        return np.vstack([X, fitted + self.residuals(groups, values)])
+
+
+def within_sample(shared: SharedTerms, own: OwnEffects, columns: Floats) -> WithinSample:
+    return SharedSample(shared, own, columns) if shared.exist else WithinSample(own, columns)

@@ -43,11 +43,19 @@ class BootstrapResult:
     @property
     def se(self) -> pd.DataFrame:
         """The standard deviation of the draws."""
-        coef, spread = self._usual.coef, self.draws.std().where(self._supported).to_numpy()
-        return pd.DataFrame(spread.reshape(coef.shape), coef.index, coef.columns)
+        return self._spread.se
+
+    @property
+    def common_se(self) -> "pd.Series[float]":
+        return self._spread.common_se
+
+    @property
+    def _spread(self) -> Slopes:
+        variances = self.draws.var().where(self._supported).to_numpy()
+        return replace(self._usual, covariance=np.diag(variances))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        estimate = self._usual.coef.to_numpy().ravel()
+        estimate = self._usual.estimates
         usual = self._usual.conf_int(level)["conf_high"] - estimate
         drawn = np.quantile(np.abs(self.draws - estimate), level, axis=0, method="higher")
         margin = usual.where(usual > drawn, drawn).where(self._supported)
@@ -55,8 +63,8 @@ class BootstrapResult:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         table = self.conf_int(level)
-        table.insert(0, "estimate", self._usual.coef.to_numpy().ravel())
-        table.insert(1, "std_error", self.se.to_numpy().ravel())
+        table.insert(0, "estimate", self._usual.estimates)
+        table.insert(1, "std_error", self._spread.errors)
         return table.reset_index()
 
     def __repr__(self) -> str:
@@ -67,7 +75,7 @@ class BootstrapResult:
 class _Draw:
     """In the original fit's numbering, and the user's units. `groups` is -1 for a unit left out."""
 
-    coef: Floats
+    values: Floats
     groups: Ints
 
 
@@ -108,10 +116,10 @@ def bootstrap(
         shares = counts / counts.sum(axis=1, keepdims=True)
     return BootstrapResult(
         pd.DataFrame(shares, units, usual.coef.index),
-        pd.DataFrame([draw.coef.ravel() for draw in draws], columns=usual.terms),
+        pd.DataFrame([draw.values for draw in draws], columns=usual.terms),
         pd.Series(errors, dtype=object, name="error").rename_axis("seed"),
         usual,
-        supported(model, fit, identifying_units(model, fit.groups)).ravel(),
+        supported(model, fit, identifying_units(model, fit.groups)),
     )
 
 
@@ -133,10 +141,12 @@ def _draws(model: PanelModel, fit: Fit, block: int, seeds: Sequence[int]) -> Ite
         if len(pairs) < len(fit.coef) or not refit.converged:
             yield "a group came out empty" if refit.converged else "it did not converge"
             continue
-        original = np.array([pairs[k] for k in range(len(pairs))], np.int8)
-        order, groups = np.argsort(original), np.full(model.n_units, -1, np.int8)
+        original = np.array([pairs[k] for k in range(len(pairs))], fit.groups.dtype)
+        order, groups = np.argsort(original), np.full(model.n_units, -1, original.dtype)
         groups[units] = original[refit.groups]
-        yield _Draw((refit.coef * drawn.coef_units)[order], groups)
+        yield _Draw(
+            np.append(refit.coef[order], refit.common) * drawn.slope_units(len(order)), groups
+        )
 
 
 def _resampled_rows(segments: Segments, block: int, rng: np.random.Generator) -> Ints:

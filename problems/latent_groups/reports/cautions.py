@@ -42,6 +42,12 @@ def fit_warnings(model: PanelModel, fit: Fit) -> Iterator[str]:
             f"the data of group {group + 1} do not identify its slope on {some_of(terms)}; "
             "that value is arbitrary and has no standard error"
         )
+    if not fit.common_identified.all():
+        terms = [model.panel.common_names[j] for j in np.flatnonzero(~fit.common_identified)]
+        yield (
+            f"with these groups, the data do not identify the common slope on {some_of(terms)}; "
+            "that value is arbitrary and has no standard error"
+        )
     F = model.first_stage(fit.groups)
     if F is not None and (weak := np.flatnonzero(F < _WEAK_F)).size:
         where = ", ".join(f"{F[group]:.1f} in group {group + 1}" for group in weak)
@@ -61,15 +67,15 @@ def spoilt_intervals(
         causes.append(f"misclassification (about {misplaced:.0%} of the units)")
     if model.bias_cause and not fit.jackknifed.all():
         causes.append(f"the bias from {model.bias_cause}")
-    if not causes:
+    if not (causes and usual.estimates.size):
         return None
-    se, wider = usual.se.to_numpy(), corrected.se.to_numpy()
+    se, wider = usual.errors, corrected.errors
     known = (se > 0) & (wider > 0)
     if not known.any():
         if misplaced < 5 * _MISPLACED:
             return None
     else:
-        gaps = (usual.coef - corrected.coef).to_numpy()[known]
+        gaps = (usual.estimates - corrected.estimates)[known]
         se, wider = se[known], wider[known]
         # Where the corrected slopes are the more precise, part of the gap is only noise.
         bias = np.sqrt(np.maximum(gaps**2 - np.maximum(se**2 - wider**2, 0), 0))
@@ -77,7 +83,9 @@ def spoilt_intervals(
         coverage = special.ndtr((1.96 * se - bias) / spread) - special.ndtr(
             (-1.96 * se - bias) / spread
         )
-        if coverage.mean() >= _MEAN_COVERAGE and coverage.min() >= _LEAST_COVERAGE:
+        # Many sound common slopes must not hide that those of the groups are not.
+        of_groups = coverage[: np.count_nonzero(known[: usual.coef.size]) or None]
+        if of_groups.mean() >= _MEAN_COVERAGE and coverage.min() >= _LEAST_COVERAGE:
             return None
     return f"the usual intervals cover too seldom, owing to {' and '.join(causes)}; use corrected()"
 
@@ -85,20 +93,23 @@ def spoilt_intervals(
 def doubts_about_groups(search: Search, fit: Fit) -> Iterator[str]:
     """What the test and the mixture say of the number of groups."""
     test, K, model = search.test, len(fit.coef), search.model
+    if search.is_known:
+        return
     lengths = model.segments.lengths[model.informed]
-    if np.isnan(test.statistic) or np.median(lengths) <= 2 * (model.n_slopes + 1):
+    own = 1 + len(model.shared.trends)
+    if np.isnan(test.statistic) or np.median(lengths) <= 2 * (model.n_slopes + own):
         yield (
             "The panel is too short to tell groups from noise reliably: half of a typical unit's "
             f"{np.median(lengths):g} rows leaves little or nothing over its own parameters."
         )
-    elif not test.rejects and _power(model) < 0.8:
+    elif not test.rejects and model.n_slopes and _power(model) < 0.8:
         yield (
             "The panel is too short, or has too few units, to tell: the test would often miss "
             "differences in slopes that add a tenth to the residual variance."
         )
     if K > 1 and not test.rejects:
         yield "The test does not reject one group, so these groups may be noise."
-    elif K > 1 and search.mixtures.n >= K and spread_fits_as_well(search.mixtures, K):
+    elif K > 1 and not search.paths and _is_a_spread(search, K):
         yield (
             "A continuous spread of slopes fits as well as the groups do. Read them as a summary "
             "of that spread, not as distinct types."
@@ -106,10 +117,14 @@ def doubts_about_groups(search: Search, fit: Fit) -> Iterator[str]:
     elif K == 1 and test.rejects:
         among = search.compared and min(search.compared, key=search.compared.__getitem__) == 1
         yield (
-            "The slopes differ between units"
+            f"The slopes{' or paths' * bool(search.paths)} differ between units"
             + (", but not in groups that this panel can tell apart." if among else ".")
             + " The pooled slopes are a weighted average."
         )
+
+
+def _is_a_spread(search: Search, K: int) -> bool:
+    return search.mixtures.n >= K and spread_fits_as_well(search.mixtures, K)
 
 
 def _power(model: PanelModel) -> float:

@@ -7,6 +7,7 @@ of those equations, so it holds the doubt about the groups too.
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,20 @@ from scipy import special
 
 from convmodel.arrays import Floats, Ints
 
+from ...linear_algebra import times
+from ...panel.absorbing import unit_sums
 from ...panel.clustering import clusters_of_units, crosses_units
 from ...panel.covariance import between_units
 from ...panel.segments import group_totals
 from ...reporting import ShowsSummary, Summary
 from ..models.base import PanelModel
 from ..models.evidence import UnitScores
+from ..models.paths import PathRegression, members_of
 from ..search.cells import Fit
 from ..search.mixture import Mixture, posterior, tail_choices
+from ..search.path_mixture import fit_path_mixture, least_squares, slopes_of
 from ..search.selection import Search
-from .slopes import Slopes, by_group, independent_pieces
+from .slopes import Slopes, independent_pieces, labelled
 
 _STEP = 1e-3  # of a finite difference, in standard errors
 NOT_SOLVED = (
@@ -51,7 +56,7 @@ class CorrectedSlopes(Slopes, ShowsSummary):
         return f"<CorrectedSlopes: {len(self.coef)} groups>"
 
     def summary(self) -> Summary:
-        lines = ["With one group there is nothing to correct: these are the fit's own slopes."]
+        lines = ["There is nothing to correct: these are the fit's own slopes."]
         if self.allows_for:
             lines = [f"They allow for {' and '.join(self.allows_for)}."]
         if len(self.shares) > 1:
@@ -99,15 +104,70 @@ class _Equations:
         return np.column_stack([self.totals(x + d) - here for d in _STEP * np.eye(x.size)]) / _STEP
 
 
+class _Solution(NamedTuple):
+    """The slopes by group and then common, each unit's effect on them, and the mixture."""
+
+    values: Floats
+    influence: Floats
+    members: Floats
+    shares: Floats
+    converged: bool
+
+
 def correct(search: Search, fit: Fit, usual: Slopes) -> tuple[CorrectedSlopes, Floats]:
     """The corrected slopes, and each unit's probabilities (n, K)."""
     model, K, groups = search.model, len(fit.coef), fit.groups
-    causes = (*["misclassification"] * (K > 1), *filter(None, [model.bias_cause]))
-    if not causes:
-        shares = pd.Series(1.0, usual.coef.index, name="share")
-        same = CorrectedSlopes(usual.coef, usual.covariance, usual.freedom, shares, (), True)
-        return same, np.ones((model.n_units, 1))
+    is_classified = K > 1 and not search.is_known
+    causes = (*["misclassification"] * is_classified, *filter(None, [model.bias_cause]))
+    members, converged = members_of(groups, K), True
+    coef, common, matrix, freedom = usual.coef, usual.common_coef, usual.covariance, usual.freedom
+    shares = members.mean(axis=1)
+    if is_classified or (causes and K == 1 and not model.shared.exist):
+        solve = _by_paths if model.shared.has_paths else _by_slopes
+        values, influence, members, shares, converged = solve(search, groups)
+        matrix, freedom = _sandwich(model, fit, influence, members)
+        units = model.slope_units(K) * (1.0 if converged else np.nan)
+        (coef, common), matrix = labelled(model, values, K), matrix * np.outer(units, units)
+    elif causes:
+        coef, common = labelled(model, model.refit(groups).values - model.bias(groups), K)
+    by_group = pd.Series(shares, coef.index, name="share")
+    slopes = CorrectedSlopes(coef, matrix, freedom, by_group, causes, converged, common_coef=common)
+    return slopes, members.T
 
+
+def _by_paths(search: Search, groups: Ints) -> _Solution:
+    """The fit moves as far as the mixture does from least squares on the same regression."""
+    model = search.model
+    plain = PathRegression(model.path_rows(groups))
+    mixture = fit_path_mixture(plain, groups, whiten=not model.lags)
+    hard, hard_influence = least_squares(plain, groups)
+    values = model.refit(groups).values - model.bias(groups)
+    values += slopes_of(mixture.regression, mixture.centres) - hard
+    influence = _usual_influence(model, groups) + mixture.influence() - hard_influence
+    members = mixture.members
+    return _Solution(values, influence, members, members.mean(axis=1), mixture.converged)
+
+
+def _usual_influence(model: PanelModel, groups: Ints) -> Floats:
+    estimate = model.refit(groups)
+    parts = model.linearise(groups, estimate.coef, estimate.common)
+    return np.asarray(unit_sums(model.segments, parts.residuals) @ parts.regressors @ parts.bread)
+
+
+def _shared_influence(model: PanelModel, groups: Ints) -> Floats:
+    """Each unit's effect on the slopes by way of the parameters that all units share."""
+    influence, segments, p = _usual_influence(model, groups), model.segments, model.n_slopes
+    instruments, X, residuals = model.direct_scores(groups)
+    jacobians = group_totals(segments.cross_products(instruments, X), groups)
+    inverses = np.asarray(np.linalg.pinv(jacobians), np.float64)
+    own = (np.arange(model.n_units)[:, None], p * groups[:, None].astype(np.intp) + np.arange(p))
+    influence[own] -= times(inverses[groups], segments.inner(instruments, residuals).T)
+    return influence
+
+
+def _by_slopes(search: Search, groups: Ints) -> _Solution:
+    """The shared parameters are held at the fit's, less their bias."""
+    model, K = search.model, int(groups.max()) + 1
     coef = model.refit(groups).coef
     start = Mixture(coef, np.bincount(groups) / groups.size, np.inf)
     if K > 1:
@@ -124,20 +184,12 @@ def correct(search: Search, fit: Fit, usual: Slopes) -> tuple[CorrectedSlopes, F
     order = _as_in_fit(members, groups)
     influence = (-inverse[: coef.size] @ terms).T.reshape(-1, *coef.shape) * sizes
     influence = influence[:, order].reshape(-1, coef.size)
-    if (shared := model.shared_influence(groups, coef)) is not None:
-        influence += shared
-    matrix, freedom = _sandwich(model, fit, influence, members[order])
-    units = np.tile(model.coef_units if converged else model.coef_units * np.nan, K)
-    centres = equations.centres(x)[order] - model.remaining_bias(groups)
-    slopes = CorrectedSlopes(
-        by_group(centres * model.coef_units, model.panel.names),
-        matrix * np.outer(units, units),
-        freedom,
-        pd.Series(equations.shares(x)[order], usual.coef.index, name="share"),
-        causes,
-        converged,
-    )
-    return slopes, members[order].T
+    values = (equations.centres(x)[order] - model.remaining_bias(groups)).ravel()
+    if model.shared.exist:
+        common = (model.refit(groups).values - model.bias(groups))[coef.size :]
+        influence = np.pad(influence, ((0, 0), (0, common.size))) + _shared_influence(model, groups)
+        values = np.append(values, common)
+    return _Solution(values, influence, members[order], equations.shares(x)[order], converged)
 
 
 def _solve(equations: _Equations) -> tuple[Floats, Floats, bool]:
@@ -182,8 +234,10 @@ def _sandwich(
         influence = group_totals(influence, clusters)
     matrix = influence.T @ influence
     if crosses_units(panel, options.vcov):
-        parts = model.linearise(fit.groups, fit.coef)
+        parts = model.linearise(fit.groups, fit.coef, fit.common)
         matrix += between_units(panel, fit.groups, parts, options.vcov, options.hac_lags)
     freedom = np.where(fit.identified & (pieces > 1.5), pieces - 1, np.nan).ravel()
+    of_common = fit.common_identified & (len(influence) > 1)
+    freedom = np.append(freedom, np.where(of_common, len(influence) - 1, np.nan))
     factors = np.sqrt(1 + 1 / freedom)
     return matrix * np.outer(factors, factors), freedom

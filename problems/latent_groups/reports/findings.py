@@ -9,7 +9,10 @@ import pandas as pd
 from convmodel.arrays import Floats
 
 from ...panel.covariance import KERNEL_KINDS, last_lag
+from ...panel.data import Panel
 from ...panel.source import Source
+from ..models.effects import Effects
+from ..prediction import by_period
 from ..search.cells import Fit
 from ..search.selection import Search
 from .cautions import doubts_about_groups, fit_warnings, spoilt_intervals
@@ -21,9 +24,9 @@ from .slopes import Slopes, by_group, identifying_units, post_lasso_slopes
 class Findings:
     """See `ClassoResult` and `FitRecord` for what each part means."""
 
-    def __init__(self, search: Search, fit: Fit, source: Source) -> None:
+    def __init__(self, search: Search, fit: Fit, levels: Panel, source: Source) -> None:
         self._search, self._model, self._fit = search, search.model, fit
-        self._source, self._names = source, search.model.panel.names
+        self._levels, self._source, self._names = levels, source, search.model.panel.names
 
     @cached_property
     def units(self) -> "pd.Index[Any]":
@@ -34,6 +37,24 @@ class Findings:
     @cached_property
     def groups(self) -> "pd.Series[int]":
         return pd.Series(self._fit.groups.astype(np.int64) + 1, self.units, name="group")
+
+    @cached_property
+    def group_labels(self) -> "pd.Series[Any] | None":
+        known, groups = self._model.panel.known_groups, self._fit.groups
+        if known is None or self._fit.K not in self._search.counts:
+            return None
+        labels = known.labels[known.codes[np.unique(groups, return_index=True)[1]]]
+        return pd.Series(
+            list(labels), pd.RangeIndex(1, len(labels) + 1, name="group"), name=known.name
+        )
+
+    @cached_property
+    def effects(self) -> Effects:
+        return self._model.effects(self._levels, self._fit.groups, self._fit.coef, self._fit.common)
+
+    @cached_property
+    def group_paths(self) -> pd.DataFrame | None:
+        return by_period(self._levels, self.effects) if self._model.shared.has_paths else None
 
     @cached_property
     def slopes(self) -> Slopes:
@@ -61,7 +82,7 @@ class Findings:
 
     @cached_property
     def weak_units(self) -> "pd.Series[str]":
-        reasons = self._model.weaknesses
+        reasons = {} if self._search.is_known else self._model.weaknesses
         return pd.Series(list(reasons.values()), self.units[list(reasons)], object, "reason")
 
     @cached_property
@@ -87,7 +108,7 @@ class Findings:
         """The criterion in use over the whole grid, to plot."""
         search, fit = self._search, self._fit
         if search.options.robust:
-            scores = [(K, search.mixtures.score(K), K == fit.K) for K in search.counts]
+            scores = [(K, search.score(K), K == fit.K) for K in search.counts]
             return pd.DataFrame(scores, columns=["K", "score", "chosen"])
         cells = [(cell.K, cell.ic, cell is fit) for cell in search.fits(search.counts)]
         return pd.DataFrame(cells, columns=["K", "ic", "chosen"])
@@ -120,6 +141,8 @@ class Findings:
             warnings=list(fit_warnings(self._model, fit)),
             spoilt=self.spoilt,
             doubts=list(doubts_about_groups(search, fit)),
+            group_labels=self.group_labels,
+            group_paths=self.group_paths,
         )
 
     def _sample(self) -> Sample:
@@ -144,5 +167,5 @@ class Findings:
             time=panel.periods.name,
             labels=self._source.labels,
             absorbed=[str(effect.name) for effect in panel.absorbed],
-            weights=None if panel.weights is None else "weights",
+            weights=None if panel.weights is None else str(self._source.weights),
         )

@@ -127,7 +127,7 @@ def identifying_units(model: PanelModel, groups: Ints) -> Ints:
 def independent_pieces(model: PanelModel, groups: Ints) -> Ints:
     """Those units, or the clusters that they lie in if those are fewer."""
     units, ways = identifying_units(model, groups), ways_of(model.panel, model.options.vcov)
-    if not ways:
+    if not (ways and model.n_slopes):
         return units
     row_groups, moves = (each.repeat(model.segments.lengths, 0) for each in (groups, model.varies))
     counts = [fewest_clusters([w[m] for w in ways], row_groups[m], len(units)) for m in moves.T]
@@ -138,24 +138,29 @@ def independent_pieces(model: PanelModel, groups: Ints) -> Ints:
 def supported(model: PanelModel, fit: Fit, pieces: Ints) -> Bools:
     """The slopes that get a standard error. One that rests on one unit does not: that unit's
     residuals are orthogonal to the regressor, and it may have been grouped for its noise."""
-    return fit.identified & (pieces >= min(model.n_units, 2))
+    # Known groups were not, and errors that are not clustered need no second unit.
+    is_enough = model.panel.known_groups is not None and model.options.vcov != "cluster"
+    by_group = fit.identified & (pieces >= (1 if is_enough else min(model.n_units, 2)))
+    return np.append(by_group, fit.common_identified)
 
 
 def post_lasso_slopes(model: PanelModel, fit: Fit) -> Slopes:
     """In the user's units."""
     options, pieces = model.options, independent_pieces(model, fit.groups)
-    parts = model.linearise(fit.groups, fit.coef)
-    matrix, by_row = covariance(
-        model.panel,
-        fit.groups,
-        parts,
-        options.vcov,
-        options.hac_lags,
-        period_effects=bool(options.time_effects),
-    )
-    freedom = by_row.repeat(model.n_slopes)
+    parts = model.linearise(fit.groups, fit.coef, fit.common)
+    matrix, freedom = covariance(model.panel, fit.groups, parts, options.vcov, options.hac_lags)
     if len(fit.coef) > 1 and options.vcov == "cluster" and options.cluster is None:
-        freedom = np.where(np.isinf(freedom), freedom, np.minimum(freedom, pieces.ravel() - 1))
-    units = np.where(supported(model, fit, pieces), model.coef_units, np.nan).ravel()
-    coef = by_group(fit.coef * model.coef_units, model.panel.names)
-    return Slopes(coef, matrix * np.outer(units, units), freedom)
+        own = freedom[: fit.coef.size]
+        own[:] = np.where(np.isinf(own), own, np.minimum(own, pieces.ravel() - 1))
+    units = np.where(supported(model, fit, pieces), model.slope_units(len(fit.coef)), np.nan)
+    coef, common = labelled(model, np.append(fit.coef, fit.common), len(fit.coef))
+    return Slopes(coef, matrix * np.outer(units, units), freedom, common_coef=common)
+
+
+def labelled(model: PanelModel, values: Floats, K: int) -> tuple[pd.DataFrame, "pd.Series[float]"]:
+    """The group slopes and the common ones among a model's values, in the user's units."""
+    coef, common = np.split(values * model.slope_units(K), [K * model.n_slopes])
+    return (
+        by_group(coef.reshape(K, model.n_slopes), model.panel.names),
+        common_slopes(common, model.panel.common_names),
+    )

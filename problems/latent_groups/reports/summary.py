@@ -117,7 +117,7 @@ def _sample_notes(record: FitRecord) -> Iterator[str]:
 
 def missing_errors(record: FitRecord) -> Iterator[str]:
     """Why slopes that are identified have no standard error."""
-    missing = record.slopes.se.isna().to_numpy() & record.fit.identified
+    missing = record.slopes.se.isna().to_numpy(bool) & record.fit.identified
     alone, names = record.identifying_units.to_numpy() == 1, record.slopes.coef.columns
     for group in np.flatnonzero((missing & alone).any(axis=1)):
         terms = some_of(list(names[missing[group] & alone[group]]))

@@ -20,6 +20,7 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
         return _without_empty(groups)
     free = np.full(model.n_units, options.assign == "fit")
     if options.robust:
+        free |= model.refines
         losses = _untied(model.losses_at(penalised.centres))
         free |= _in_doubt(losses, groups, model.informed)
         groups = np.where(free, losses.argmin(axis=1), groups)
@@ -41,6 +42,27 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
         groups, still_kept = _without_empty(moved)
         kept = kept[still_kept]
     return groups, kept
+
+
+def to_best_paths(model: PanelModel, groups: Ints) -> tuple[Ints, int, bool]:
+    """Move each unit to the group whose slopes and path fit it best, until none moves. Also gives
+    the rounds that this took, and whether it came to rest."""
+    groups, seen = _without_empty(groups)[0], set()
+    for rounds in range(1, model.options.max_iter + 1):
+        # GMM's estimates do not minimise the units' losses, so a few units may go to and fro.
+        if not groups.any() or groups.tobytes() in seen:
+            return groups, rounds, True
+        seen.add(groups.tobytes())
+        losses, sizes = _untied(model.path_losses(groups)), np.bincount(groups)
+        if sizes.min() < model.options.least_size:
+            losses[:, sizes.argmin()] = np.inf
+        moved = _without_empty(losses.argmin(axis=1))[0]
+        # A group whose slopes separate its outcomes fits perfectly, and means nothing.
+        loses_slopes = model.refit(groups).identified.all() > model.refit(moved).identified.all()
+        if loses_slopes or np.array_equal(moved, groups):
+            return groups, rounds, True
+        groups = moved
+    return groups, model.options.max_iter, False
 
 
 def _nearest(penalised: Penalised, relative: bool) -> Ints:

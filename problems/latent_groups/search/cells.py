@@ -1,7 +1,7 @@
 """One cell of the grid: C-Lasso at a K and c, its post-Lasso slopes and the published criterion."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,27 +9,33 @@ import numpy as np
 from convmodel.arrays import Bools, Floats, Ints
 
 from ...linear_algebra import in_any_column
+from ...panel.segments import group_totals
 from ..models.base import PanelModel
-from .assignment import assign
+from .assignment import assign, to_best_paths
 from .iteration import Iteration, Penalised
+from .path_groups import PathGroups
 from .starts import first_centres
 
 _TIE = 1e-10
 
 
 class Cell(NamedTuple):
-    """With first centres (K, p), the usual starts are tried only if those fail."""
+    """With first centres (K, p), the usual starts are tried only if those fail.
+
+    `groups` is the best grouping by paths, if the model has those and it has been sought.
+    """
 
     K: int
     c: float
     centres: Floats | None = None
+    groups: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted cell, in scaled units. Groups run from 0, largest first; none is empty.
 
-    `identified` is per slope, and `jackknifed` per group.
+    `identified` is per group slope, `common_identified` per common one, and `jackknifed` per group.
     """
 
     K: int
@@ -43,6 +49,8 @@ class Fit:
     sweeps: int
     converged: bool
     backend: str
+    common: Floats
+    common_identified: Bools
 
     @property
     def is_complete(self) -> bool:
@@ -62,13 +70,26 @@ def best_complete(fits: Sequence[Fit]) -> Fit:
 
 
 def fit_cells(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
+    if model.panel.known_groups is not None:
+        known = np.unique(model.panel.known_groups.codes, return_inverse=True)[1]
+        for cell in cells:
+            yield refitted(model, known * (cell.K > 1), cell.K)
+    elif model.shared.has_paths:
+        yield from _with_paths(model, cells)
+    else:
+        yield from _by_slopes(model, cells)
+
+
+def _by_slopes(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
     iteration = Iteration(model)
     usual_starts: dict[int, list[Floats]] = {}
 
     def fitted(c: float, centres: Floats) -> Fit:
-        return _post_lasso(model, iteration.run(c, centres), c, iteration.backend)
+        penalised = iteration.run(c, centres)
+        groups, kept = assign(model, penalised)
+        return _post_lasso(model, groups, kept, penalised, c, iteration.backend)
 
-    for K, c, centres in cells:
+    for K, c, centres, _ in cells:
         fits = [] if centres is None else [fitted(c, centres)]
         if not (fits and fits[0].is_complete):
             if K not in usual_starts:
@@ -78,28 +99,74 @@ def fit_cells(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
         yield best_complete(fits) if model.options.robust else best(converged or fits)
 
 
-def _post_lasso(model: PanelModel, penalised: Penalised, c: float, backend: str) -> Fit:
-    K, options = len(penalised.centres), model.options
-    groups, kept = assign(model, penalised)
-    coef, identified = model.refit(groups)
-    jackknifed = np.zeros(len(coef), bool)
+def _with_paths(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
+    """C-Lasso sees only the slopes, so its groups are one start of the moves. Unless the start is
+    zero, the best grouping by paths is another, and gives C-Lasso its first centres."""
+    search, iteration = PathGroups(model), Iteration(model) if model.n_slopes else None
+    at_rest: dict[bytes, tuple[Ints, int, bool]] = {}
+
+    def moved(groups: Ints) -> tuple[Ints, int, bool]:
+        if (key := groups.tobytes()) not in at_rest:
+            at_rest[key] = to_best_paths(model, groups)
+        return at_rest[key]
+
+    for K, c, _, found in cells:
+        centres, ends = np.zeros((K, model.n_slopes)), []
+        if iteration is None or model.options.start == "auto":
+            ends.append(moved(search[K] if found is None else found))
+            centres = np.resize(model.refit(ends[0][0]).coef, centres.shape)
+        if iteration is None:
+            groups, rounds, rested = ends[0]
+            yield replace(refitted(model, groups, K), c=c, sweeps=rounds, converged=rested)
+            continue
+        penalised = iteration.run(c, centres)
+        ends.append(moved(assign(model, penalised)[0]))
+        fits = []
+        for groups, _, rested in ends:
+            kept = group_totals(penalised.distances.T, groups).argmin(axis=1)
+            fit = _post_lasso(model, groups, kept, penalised, c, iteration.backend)
+            fits.append(replace(fit, converged=fit.converged and rested))
+        yield best_complete([fit for fit in fits if fit.identified.all()] or fits)
+
+
+def _post_lasso(
+    model: PanelModel, groups: Ints, kept: Ints, penalised: Penalised, c: float, backend: str
+) -> Fit:
+    """`kept` gives each group's centre."""
+    fit = refitted(model, groups, len(penalised.centres), penalised.centres[kept])
+    return replace(
+        fit, c=c, sweeps=penalised.sweeps, converged=penalised.converged, backend=backend
+    )
+
+
+def refitted(model: PanelModel, groups: Ints, K: int, centres: Floats | None = None) -> Fit:
+    """The fit with these groups, of the K that were asked for."""
+    options, (coef, identified, common, common_identified) = model.options, model.refit(groups)
+    centres, jackknifed = coef if centres is None else centres, np.zeros(len(coef), bool)
     if options.bias_correction == "jackknife":
         early, late = model.refit(groups, 0), model.refit(groups, 1)
         jackknifed = ~in_any_column(identified & ~(early.identified & late.identified))
         coef = np.where(jackknifed[:, None], 2 * coef - (early.coef + late.coef) / 2, coef)
+        in_both = early.common_identified & late.common_identified
+        common = np.where(in_both, 2 * common - (early.common + late.common) / 2, common)
     penalty = model.penalty_per_group() if options.penalty is None else options.penalty
 
-    order = np.lexsort((coef[:, 0], -np.bincount(groups)))
+    # Of two groups of one size, that with the smaller first slope comes first.
+    by_slope = model.n_slopes and model.panel.known_groups is None
+    order = np.lexsort((coef[:, 0] if by_slope else np.arange(len(coef)), -np.bincount(groups)))
+    numbers: Ints = np.argsort(order).astype(np.min_scalar_type(-K - 1))
     return Fit(
         K,
-        c,
-        model.fit_term(groups, coef) + K * penalty,
-        np.argsort(order).astype(np.int8)[groups],
+        np.nan,
+        model.fit_term(groups, coef, common) + K * penalty,
+        numbers[groups],
         coef[order],
         identified[order],
         jackknifed[order],
-        penalised.centres[kept[order]],
-        penalised.sweeps,
-        penalised.converged,
-        backend,
+        centres[order],
+        0,
+        True,
+        "no solver",
+        common,
+        common_identified,
     )

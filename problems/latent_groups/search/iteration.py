@@ -7,7 +7,7 @@ is not convex. The iteration keeps K copies of the unit slopes. Sub-step k fixes
 
     min  loss(b) + weight * sum_i gamma_i |b_i - a|
 
-for copy k and centre k. Only the costs change from one sub-step to the next.
+for copy k and centre k.
 """
 
 import math
@@ -15,34 +15,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import convmodel as cm
-from convmodel.arrays import Floats, Ints, freeze, some
+from convmodel.arrays import Floats, freeze, some
 
-from ...checks import require_point
 from ..models.base import PanelModel
+from .substeps import ConicSteps, QuadraticSteps
 
 _AMPLE = 1e3  # times the weight at c = 1
 _FUSED = 1e-7
-
-
-@dataclass(frozen=True, eq=False)
-class SubStep:
-    """The problem, and where its slopes (n, p), centre (p,) and distances (n,) stand in x."""
-
-    problem: cm.Problem
-    slopes: Ints
-    centre: Ints
-    distances: Ints
-
-
-def substep_problem(panel_model: PanelModel) -> SubStep:
-    """The sub-step with `weight * gamma_i = 1`."""
-    model = cm.Model()
-    slopes = model.variable((panel_model.n_units, panel_model.n_slopes))
-    centre = model.variable(panel_model.n_slopes)
-    distances = model.norm(slopes - centre)
-    model.minimize(panel_model.loss(model, slopes) + distances.sum())
-    return SubStep(model.problem(), slopes.index, centre.index, distances.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +35,16 @@ class Penalised:
 
 
 class Iteration:
-    """Compiles the sub-step once, for any number of runs."""
+    """Sets the sub-step up once, for any number of runs."""
 
     def __init__(self, panel_model: PanelModel) -> None:
-        self._model, self._step = panel_model, substep_problem(panel_model)
+        self._solver = (ConicSteps if panel_model.is_conic else QuadraticSteps)(panel_model)
+        self._model, self._step = panel_model, self._solver.step
         # Copies are held as (p, n), which NumPy handles much faster than (n, p).
         self._first_copy = panel_model.unit_slopes.T.copy()
         self._slope_places = self._step.slopes.T.copy()
-        self._compiled = cm.compile(self._step.problem, panel_model.options.backend)
         self._ample = _AMPLE * panel_model.weight_per_c()
-        self.backend = self._compiled.backend
+        self.backend = self._solver.backend
 
     def run(self, c: float, first_centres: Floats) -> Penalised:
         options = self._model.options
@@ -101,11 +80,8 @@ class Iteration:
         """
         step, cap = self._step, self._ample
         while True:
-            cost = step.problem.c.copy()
-            capped = cost[step.distances] = np.minimum(weights, cap)
-            solution = self._compiled.solve(freeze(cost), start=start)
-            require_point(solution, "a C-Lasso sub-step")
-            x = freeze(solution.x)
+            capped = np.minimum(weights, cap)
+            x, finished = self._solver.solve(capped, start)
             copy, centre = x.take(self._slope_places), x.take(step.centre)
             distances, is_capped = _distances(copy, centre), capped < weights
             if some(is_capped):
@@ -113,7 +89,7 @@ class Iteration:
                     cap *= _AMPLE
                     continue
                 distances *= ~is_capped  # or the next weights would magnify the solver's noise
-            return x, copy, centre, distances, solution.status is not cm.Status.LIMIT
+            return x, copy, centre, distances, finished
 
     def _first_point(self, centre: Floats) -> Floats:
         """An explicit start, so that no run depends on the one before."""

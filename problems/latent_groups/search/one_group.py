@@ -14,11 +14,12 @@ from scipy import special
 from convmodel.arrays import Bools, Floats, Ints
 
 from ...linear_algebra import pseudo_inverse, times
+from ...panel.absorbing import orthonormal, without
 from ..models.evidence import WorkingRows, serial_correlation, standardised
 
 LEVEL = 0.05
 # The parts are only as independent as the whitening is right, so the variance is raised by this.
-_CAUTION = 1.25
+CAUTION = 1.25
 # The share of a regressor's variation that a unit's two halves must have in common.
 _SEEN = 0.15
 _PRIOR_ROWS = 4
@@ -59,9 +60,8 @@ def one_group_test(rows: WorkingRows, pooled: Floats, period: Ints) -> OneGroupT
     overlap = np.sqrt(halves[0].variation * halves[1].variation).sum(axis=0)
     X = columns[-1 - pooled.size : -1] if rows.instruments is None else rows.instruments
     whole = np.vecdot(X, X)
-    if rows.constant is not None:
-        sizes = segments.inner(columns[0], columns[0]) + 1e-300
-        whole -= (segments.inner(X, columns[0]) ** 2 / sizes).sum(axis=1)
+    for direction in orthonormal(segments, columns[: len(rows.own)])[0]:
+        whole -= (segments.inner(X, direction) ** 2).sum(axis=1)
     seen = 2 * overlap > _SEEN * whole
     products = _products(halves, seen)
     # A treatment that starts once moves in one half only. Alternate rows see it in both parts, but
@@ -79,7 +79,7 @@ def one_group_test(rows: WorkingRows, pooled: Floats, period: Ints) -> OneGroupT
     if products.size >= 10:
         limit = np.quantile(np.abs(products), 0.975, method="lower")
         products = np.clip(products, -limit, limit)
-    statistic = float(products.mean() / np.sqrt(_CAUTION * products.var(ddof=1) / products.size))
+    statistic = float(products.mean() / np.sqrt(CAUTION * products.var(ddof=1) / products.size))
     return OneGroupTest(statistic, float(special.stdtr(products.size - 1, -statistic)))
 
 
@@ -90,16 +90,13 @@ def _without_common_shocks(rows: WorkingRows, residuals: Floats, period: Ints) -
     """
     segments, X = rows.segments, rows.columns[:-1]
     crowded = (np.bincount(period) >= _UNITS_PER_PERIOD)[period]
-    constant = np.ones(period.size) if rows.constant is None else rows.constant
+    constant = rows.own[0] if len(rows.own) else np.ones(period.size)
     shock = constant * crowded
-    sizes, unit_sizes = np.bincount(period, shock**2) + 1e-300, segments.inner(constant, constant)
+    sizes, basis = np.bincount(period, shock**2) + 1e-300, orthonormal(segments, rows.own)[0]
 
     def net(values: Floats) -> Floats:
         for _ in range(1 if segments.is_balanced and (shock == 1).all() else 3):
-            if rows.constant is not None:
-                values = values - constant * segments.spread(
-                    segments.inner(values, constant) / unit_sizes
-                )
+            values = without(segments, basis, values.copy())
             values = values - shock * (np.bincount(period, values * shock) / sizes)[period]
         return values
 
@@ -121,13 +118,15 @@ def _part(rows: WorkingRows, columns: Floats, pooled: Floats, used: Bools) -> _P
         segments.cross_products(kept, kept),
         segments.sum(used.astype(float)).astype(np.intp),
     )
-    if rows.constant is not None:
-        sizes = gram.diagonal(0, 1, 2)[:, 1:]
-        on_constant = gram[:, 0, 1:] / np.sqrt(gram[:, :1, 0] + 1e-300)
-        gram = gram[:, 1:, 1:] - on_constant[:, :, None] * on_constant[:, None, :]
-        moves = gram.diagonal(0, 1, 2) > 1e-12 * sizes
+    if n_own := len(rows.own):
+        sizes = gram.diagonal(0, 1, 2)
+        for j in range(n_own):
+            pivots = np.where(gram[:, 0, 0] > 1e-12 * sizes[:, j], gram[:, 0, 0], np.inf)
+            on_own = gram[:, 0, 1:] / np.sqrt(pivots)[:, None]
+            gram = gram[:, 1:, 1:] - on_own[:, :, None] * on_own[:, None, :]
+        moves = gram.diagonal(0, 1, 2) > 1e-12 * sizes[:, n_own:]
         gram *= moves[:, :, None] & moves[:, None, :]
-    freedom = np.maximum(count - (rows.constant is not None), 0)
+    freedom = np.maximum(count - n_own, 0)
     moments, own = gram[:, :-1], gram[:, :-1, :-1]
     if rows.instruments is not None:
         moments = segments.cross_products(rows.instruments, kept)

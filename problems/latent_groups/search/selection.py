@@ -11,6 +11,8 @@ from ..options import MAX_GROUPS
 from .cells import Cell, Fit, best, best_complete, fit_cells
 from .mixture import Mixtures
 from .one_group import OneGroupTest, one_group_test
+from .one_path import any_of, one_path_tests
+from .path_groups import PathGroups
 
 
 class Search:
@@ -19,17 +21,29 @@ class Search:
 
     def __init__(self, model: PanelModel) -> None:
         self.model, self.options = model, model.options
-        self.counts = list(self.options.group_counts(model.n_units))
+        known = model.panel.known_groups
+        self.is_known = known is not None
+        self.constants = self.options.constants[: None if model.n_slopes and not known else 1]
+        self.counts = list(self.options.group_counts(model.n_units, known.codes if known else None))
+        self.paths = PathGroups(model) if model.shared.has_paths else None
         self.compared: dict[int, float] = {}
         self._fits: dict[tuple[int, float], Fit] = {}
 
     @cached_property
     def test(self) -> OneGroupTest:
-        return one_group_test(*self.model.pooled_rows(), self.model.panel.period)
+        model = self.model
+        tests = [one_group_test(*model.pooled_rows(), model.panel.period)] if model.n_slopes else []
+        if self.paths is None:
+            return tests[0]
+        return any_of(tests + one_path_tests(model, self.paths.sample))
 
     @cached_property
     def mixtures(self) -> Mixtures:
         return Mixtures(self.model.evidence, self.options.least_size)
+
+    def score(self, K: int) -> float:
+        """The robust criterion."""
+        return np.nan if self.is_known else (self.paths or self.mixtures).score(K)
 
     def choose(self) -> Fit:
         if not self.options.robust:
@@ -38,10 +52,10 @@ class Search:
             return best(full or fits)
         if len(self.counts) == 1 or (self.counts[0] == 1 and not self.test.rejects):
             return self.best_at(self.counts[0])
-        scores = self.compared = {K: self.mixtures.score(K) for K in self.counts}
+        scores = self.compared = {K: self.score(K) for K in self.counts}
         while self.options.default_groups and self._top_is_best():
             self.counts.append(self.counts[-1] + 1)
-            scores[self.counts[-1]] = self.mixtures.score(self.counts[-1])
+            scores[self.counts[-1]] = self.score(self.counts[-1])
         # If C-Lasso cannot fill the best K's groups, the next best is taken.
         ranked = sorted((K for K in scores if scores[K] < np.inf), key=scores.__getitem__)
         filled = (fit for fit in map(self.best_at, ranked) if len(fit.coef) == fit.K)
@@ -56,19 +70,24 @@ class Search:
         if not self.options.robust:
             return best(self.fits([K]))
         # With one group every c gives the same post-Lasso fit, and ties go to the least.
-        return best_complete(self.fits([K], self.options.constants[: 1 if K == 1 else None]))
+        return best_complete(self.fits([K], self.constants[: 1 if K == 1 else None]))
 
     def fits(self, counts: Iterable[int], constants: Sequence[float] = ()) -> list[Fit]:
         """By K and then c; by default at every c of the grid."""
         options = self.options
-        wanted = [(K, c) for K in counts for c in constants or options.constants]
+        wanted = [(K, c) for K in counts for c in constants or self.constants]
         if missing := [self._cell(*key) for key in wanted if key not in self._fits]:
             work = partial(fit_cells, self.model)
-            for fit in in_batches(work, missing, options.n_jobs, options.progress, "fits"):
-                self._fits[fit.K, fit.c] = fit
+            fits = in_batches(work, missing, options.n_jobs, options.progress, "fits")
+            self._fits.update(zip((cell[:2] for cell in missing), fits, strict=True))
         return [self._fits[key] for key in wanted]
 
     def _cell(self, K: int, c: float) -> Cell:
+        if self.is_known:
+            return Cell(K, c)
+        if self.paths is not None:
+            is_sought = self.options.start == "auto" or not self.model.n_slopes
+            return Cell(K, c, groups=self.paths[K] if is_sought else None)
         if K > 1 and self.options.robust and self.options.start == "auto" and self.mixtures.n >= K:
             return Cell(K, c, self.mixtures[K].centres)
         return Cell(K, c)

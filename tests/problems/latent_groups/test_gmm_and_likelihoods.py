@@ -9,7 +9,7 @@ import convmodel as cm
 from benchmarks.designs import PANEL_MODELS, PAPER_SETTINGS, balanced, share_correct
 from benchmarks.peers import cvxpy_classo
 from convmodel.problems import classo, match_groups, simulate_panel
-from convmodel.problems.latent_groups.search.iteration import substep_problem
+from convmodel.problems.latent_groups.search.substeps import substep_problem
 from tests.backend_marks import CONIC, backends
 
 DESIGNS = ["endogenous", "poisson", "logit"]
@@ -200,8 +200,6 @@ def test_counts_near_1e5():
         ("endogenous", {}, {"instruments": "z1 + I(2 * z1)"}, "1 independent.*repeat the others"),
         ("endogenous", {"z1": np.inf}, {"instruments": "z1 + z2"}, "'z1' is infinite"),
         ("endogenous", {}, {"instruments": "z9 + z1"}, "'z9', which is not a column"),
-        ("endogenous", {}, {"time_effects": True}, "time_effects is not supported.*instruments"),
-        ("endogenous", {}, {"bias_correction": "jackknife"}, "bias_correction is not supported"),
         ("poisson", {}, {"instruments": "x1"}, "instruments is not supported.*poisson"),
         ("poisson", {}, {"scale": "unit"}, "scale='unit' is not supported"),
         ("poisson", {"y": -1}, {}, "'y' is -1 at unit 1, time.*negative"),

@@ -202,7 +202,7 @@ def test_the_criterion_is_the_documented_one():
         (DATA, "y ~ X1", {}, "did you mean 'x1'"),
         (DATA, "y ~ log(nothing)", {}, "nothing"),
         (DATA, "y ~ x1 +", {}, "formula"),
-        (DATA, "y ~ x1 | unit", {}, "must look like"),
+        (DATA, "y ~ x1 | unit | time", {}, "must look like"),
         (DATA, "y ~ 1", {}, "1 to 200 regressors"),
         (DATA, "y ~ lag(x1, 50)", {}, "finds no row"),
         (DATA, "y ~ C(x1):C(x2)", {}, "limit of 200"),

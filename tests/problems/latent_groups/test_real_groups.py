@@ -71,9 +71,9 @@ def test_the_default_range_grows_and_a_given_one_does_not():
 def test_cells_are_fitted_only_when_asked_for(monkeypatch):
     fitted, original = [], cells._post_lasso
 
-    def counting(model, penalised, *rest):
+    def counting(model, groups, kept, penalised, *rest):
         fitted.append(len(penalised.centres))
-        return original(model, penalised, *rest)
+        return original(model, groups, kept, penalised, *rest)
 
     monkeypatch.setattr(cells, "_post_lasso", counting)
     fit = linear(100, 30, 0).fit()

@@ -22,7 +22,7 @@ DATA = DATA.sample(frac=0.9, random_state=0)
 
 
 def read(formula, data=DATA, **options):
-    return read_formula(formula, data, "id", "year", further_effects=True, **options)
+    return read_formula(formula, data, "id", "year", **options)
 
 
 def dense_slopes(panel):

@@ -1,0 +1,78 @@
+"""A test that all units share their path over time.
+
+Split each unit's whitened residuals into two parts, `u_i` and `v_i`. With one path they are
+unrelated. With several, units that are alike in one part are alike in the other, and
+`(u_i' u_j) (v_i' v_j)` is positive on average over the pairs of units.
+"""
+
+import numpy as np
+from scipy import special
+
+from convmodel.arrays import Bools, Floats
+
+from ...panel.absorbing import orthonormal, without
+from ...panel.segments import spaced
+from ..models.base import PanelModel
+from ..models.paths import PathRegression, PathRows
+from ..models.whitening import Autoregression, estimate_autoregression
+from .one_group import CAUTION, OneGroupTest
+
+
+def one_path_tests(model: PanelModel, regression: PathRegression) -> list[OneGroupTest]:
+    """On halves, and on alternate rows, which also see a step between the halves. The
+    `regression` is that of evenly spaced units."""
+    units = spaced(model.n_units, regression.n)
+    rows, segments = regression.rows, regression.rows.segments
+    residuals = regression.residuals(0 * units, regression.fit(np.ones((1, units.size))))
+    if residuals @ residuals < 1e-16 * (rows.columns[-1] @ rows.columns[-1]):
+        return []
+    columns = np.vstack([rows.own, residuals])
+    errors = Autoregression() if model.lags else estimate_autoregression(segments, columns)
+    columns = errors.whiten(segments, columns)
+    # The residuals of units that share a fixed effect are related by that alone.
+    apart = ~np.eye(units.size, dtype=bool)
+    for effect in model.shared.effects[:-1]:
+        first = effect.codes[model.segments.starts[units]]
+        if np.bincount(first).max() < 4 * regression.T:
+            apart &= first[:, None] != first
+    places, middle = segments.positions(), (segments.lengths // 2).repeat(segments.lengths)
+    splits = [(places < middle, places >= middle), (places % 2 == 0, places % 2 == 1)]
+    return [_test([_alike(rows, columns, used, apart) for used in split]) for split in splits]
+
+
+def _alike(rows: PathRows, columns: Floats, used: Bools, apart: Bools) -> tuple[Floats, float]:
+    """The cosines between the units' parts, less their mean; and the parts' effective dimension."""
+    segments, kept = rows.segments, columns * used
+    part = without(segments, orthonormal(segments, kept[:-1])[0], kept[-1].copy())
+    sizes = segments.inner(part, part)
+    has_rows = sizes > 1e-16 * segments.inner(kept[-1], kept[-1])
+    table = np.zeros((segments.count, int(rows.period.max()) + 1))
+    table[segments.owners(), rows.period] = part / segments.spread(
+        np.sqrt(np.where(has_rows, sizes, np.inf))
+    )
+    pairs, cosines = apart & np.outer(has_rows, has_rows), table @ table.T
+    if not pairs.any():
+        return 0 * cosines, 1.0
+    cosines = (cosines - cosines[pairs].mean()) * pairs
+    return cosines, float(pairs.sum() / max((cosines**2).sum(), 1e-300))
+
+
+def _test(parts: list[tuple[Floats, float]]) -> OneGroupTest:
+    (first, rows), (second, columns) = parts
+    products = first * second
+    if not products.any():
+        return OneGroupTest(np.nan, np.nan)
+    statistic = float(products.sum() / np.sqrt(2 * CAUTION * (products**2).sum()))
+    # The sum is the squared norm of a rows x columns matrix of means, and so a chi-square.
+    freedom = max(rows * columns, 1.0)
+    chi_square = max(freedom + statistic * np.sqrt(2 * freedom), 0)
+    return OneGroupTest(statistic, float(special.chdtrc(freedom, chi_square)))
+
+
+def any_of(tests: list[OneGroupTest]) -> OneGroupTest:
+    """The most significant, with Bonferroni's p-value."""
+    possible = [test for test in tests if not np.isnan(test.p_value)]
+    if not possible:
+        return OneGroupTest(np.nan, np.nan)
+    best = min(possible, key=lambda test: test.p_value)
+    return OneGroupTest(best.statistic, min(best.p_value * len(possible), 1.0))

@@ -1,0 +1,130 @@
+"""A mixture of Student t distributions over the units' whole histories, for groups with paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from convmodel.arrays import Floats, Ints
+
+from ...linear_algebra import pseudo_inverse
+from ..models.paths import Centres, PathRegression, members_of
+from ..models.whitening import Autoregression, estimate_autoregression
+from .mixture import posterior, t_constants
+
+_TAILS = np.array([2.0, 3.0, 6.0, 15.0, 50.0, 300.0])
+_MOST_STEPS = 200
+_PRIOR_ROWS = 20  # the pull of a period's variance to that of all periods
+
+
+@dataclass(frozen=True, eq=False)
+class PathMixture:
+    """`members` (K, n) are the probabilities, and `ratios` one plus each scaled distance."""
+
+    regression: PathRegression
+    centres: Centres
+    members: Floats
+    ratios: Floats
+    freedom: float
+    scale: float
+    loglik: float
+    converged: bool
+
+    def influence(self) -> Floats:
+        """Each unit's effect on the slopes, by group and then common. The information is that with
+        the groups known, less what is missing because they are not (Louis, 1982)."""
+        K, power = len(self.members), self.freedom + self.regression.rank
+        shares, variance = self.members.mean(axis=1), self.freedom * self.scale
+        weights = power / (self.ratios * variance)
+        scores, information = _known_groups(self.regression, self.centres, self.members * weights)
+        size = len(information)
+        information = np.pad(information, (0, K))
+        information[size:, size:] = self.regression.n * (np.diag(shares) - np.outer(shares, shares))
+        mean = np.zeros((self.regression.n, size + K))
+        for k, (score, members) in enumerate(zip(scores, self.members, strict=True)):
+            of_shares = np.broadcast_to(np.eye(K)[k] - shares, (len(score), K))
+            whole = np.hstack([score * weights[k, :, None], of_shares])
+            information -= whole.T * members @ whole
+            information[:size, :size] -= score.T * (2 * members * weights[k] ** 2 / power) @ score
+            mean += whole * members[:, None]
+        inverse = pseudo_inverse(information + mean.T @ mean)[0]
+        return np.asarray(mean @ inverse[:, : size - self.centres.paths.size])
+
+
+def slopes_of(regression: PathRegression, centres: Centres) -> Floats:
+    """By group and then common."""
+    return np.append(centres.coef[:, : regression.rows.p], centres.coef[0, regression.rows.p : -1])
+
+
+def least_squares(regression: PathRegression, groups: Ints) -> tuple[Floats, Floats]:
+    """The slopes with these groups, and each unit's effect on them."""
+    weights = members_of(groups, int(groups.max()) + 1) * regression.rows.weights
+    centres = regression.fit(weights)
+    scores, information = _known_groups(regression, centres, weights)
+    total = sum(score * each[:, None] for score, each in zip(scores, weights, strict=True))
+    slopes = slopes_of(regression, centres)
+    return slopes, total @ pseudo_inverse(information)[0][:, : slopes.size]
+
+
+def _known_groups(
+    regression: PathRegression, centres: Centres, weights: Floats
+) -> tuple[list[Floats], Floats]:
+    """Each unit's score in each group, and the Gram matrix, over all slopes and then all paths."""
+    (K, c), p, T = centres.coef.shape, regression.rows.p, regression.T
+    n_slopes = K * p + c - 1 - p
+    scores, gram = [], np.zeros((n_slopes + K * T,) * 2)
+    for k, (EE, EC, CC) in enumerate(zip(*regression.totals(weights), strict=True)):
+        places = np.r_[k * p : (k + 1) * p, K * p : n_slopes, n_slopes + k * T + np.arange(T)]
+        gram[np.ix_(places, places)] += np.block([[CC[:-1, :-1], EC[:, :-1].T], [EC[:, :-1], EE]])
+        scores.append(np.zeros((regression.n, len(gram))))
+        scores[k][:, places] = regression.scores(centres.coef[k], centres.paths[k])
+    return scores, gram
+
+
+def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> PathMixture:
+    """By EM from these groups, whose residuals give the errors' variance in each period and their
+    serial correlation. `loglik` is that of the rows as given, so that any two can be compared."""
+    rows, members = plain.rows, members_of(groups, int(groups.max()) + 1)
+    residuals = plain.residuals(groups, plain.fit(members))
+    # The floor makes exact fits tie, whatever their rounding errors.
+    floor = 1e-12 * float(np.mean(rows.columns[-1] ** 2)) + 1e-300
+    squares = np.bincount(rows.period, residuals**2) / (np.mean(residuals**2) + floor)
+    factors = np.sqrt((np.bincount(rows.period) + _PRIOR_ROWS) / (squares + _PRIOR_ROWS))[
+        rows.period
+    ]
+    factors = np.minimum(factors, 1.0) if rows.least_variance else factors
+    errors = Autoregression()
+    if whiten and np.mean(residuals**2) > floor:
+        chosen, few = rows.segments.spaced_sample(15_000)
+        errors = estimate_autoregression(
+            few, (np.vstack([rows.own, residuals]) * factors)[:, chosen]
+        )
+    regression = PathRegression(rows.times(factors), errors)
+    rank, constant = regression.rank, regression.log_jacobian + np.log(factors).sum()
+    dimensions, tails = max(rank.sum(), 1), _TAILS[:, None, None]
+    constants = t_constants(_TAILS, rank)
+
+    weights, scales, before = members, None, -np.inf
+    for _ in range(_MOST_STEPS):
+        centres = regression.fit(weights)
+        distances = regression.distances(centres) + floor * rank
+        if scales is None:
+            typical = np.median((members * distances).sum(axis=0) / np.maximum(rank, 1))
+            scales = np.full(_TAILS.size, max(typical, floor))
+        scales = np.maximum(scales, rows.least_variance)
+        ratios = 1 + distances / (tails * scales[:, None, None])
+        shares = members.mean(axis=1, keepdims=True)
+        each, totals = posterior(
+            np.log(shares + 1e-300) - special.xlogy((tails + rank) / 2, ratios)
+        )
+        logliks = totals.sum(axis=1) + constants - dimensions / 2 * np.log(scales) + constant
+        best, pulls = int(logliks.argmax()), each * (tails + rank) / (tails * ratios)
+        members, weights, scale = each[best], pulls[best], float(scales[best])
+        if converged := bool(logliks[best] - before < 1e-3):
+            break
+        # Dividing by the weights' sum has the same fixed point, and is far quicker.
+        before = logliks[best]
+        scales = (pulls * distances).sum(axis=(1, 2)) / dimensions / pulls.sum(axis=1).mean(axis=1)
+    return PathMixture(
+        regression, centres, members, ratios[best], _TAILS[best], scale, logliks[best], converged
+    )
