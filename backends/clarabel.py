@@ -37,13 +37,9 @@ STATUSES = {
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # The first try on symmetric cones. In ordinary units, refining and equilibrating cost time and are
 # seldom needed. In others its measure is looser than ours, and a step or two more saves a solve.
-_QUICK = {
-    "iterative_refinement_enable": False,
-    "equilibrate_enable": False,
-    "static_regularization_constant": 1e-10,
-    "tol_feas": 1e-9,
-    "max_iter": 60,
-}
+_QUICK: dict[str, Any] = {"iterative_refinement_enable": False, "equilibrate_enable": False}
+# Unrefined, its regularisation leaves residuals that large costs magnify. Squares need less of it.
+_QUICK_WITH_SQUARES = {**_QUICK, "static_regularization_constant": 1e-10, "tol_feas": 1e-9}
 _THOROUGH = dict.fromkeys(_TOLERANCES, 1e-11)
 # After the first: a tighter tolerance; its defaults; less regularisation, for ill-conditioned rows;
 # and two for exponential cones, on which long steps can stall.
@@ -76,7 +72,8 @@ class ClarabelSession(LoweredSession):
         self._rotated = rotated_to_quadratic(self._squared.as_original())
         self._form = StandardForm(self._rotated, CONE_ORDER)
         symmetric = all(block.kind is Cone.QUAD for block in self._form.cones)
-        first = (_QUICK if is_well_scaled(program) else _THOROUGH) if symmetric else {}
+        quick = _QUICK_WITH_SQUARES if self._objective.squares else _QUICK
+        first = (quick if is_well_scaled(program) else _THOROUGH) if symmetric else {}
         self._strategies = (first, *_RETRIES)
         self._solver: Any = None
         self._kept_for: tuple[int, bytes] | None = None

@@ -28,6 +28,13 @@ STATUSES = {
 
 _TOLERANCES = ("abstol", "reltol", "feastol")
 OPTIONS = (*_TOLERANCES, *(f"{name}_inacc" for name in _TOLERANCES), "max_iters", "nitref")
+# A factor on the cost, and tolerances. Its line search on exponential cones can fail at one scale
+# of cost and not at another.
+_RETRIES: tuple[tuple[float, dict[str, float]], ...] = (
+    (1.0, dict.fromkeys(_TOLERANCES, 1e-11)),
+    (1.0, {}),
+    (0.03, {}),
+)
 
 
 class EcosBackend:
@@ -41,7 +48,7 @@ class EcosBackend:
 
 
 class EcosSession(LoweredSession):
-    efforts = 3
+    efforts = 1 + len(_RETRIES)
 
     def load(self, program: Program, cost: Floats) -> None:
         self._rotated = rotated_to_quadratic(program.as_original())
@@ -56,6 +63,9 @@ class EcosSession(LoweredSession):
             "h": np.append(1.0, form.b[split:]),
         }
         settings = self.settings
+        # Large costs magnify its residuals. On symmetric cones a step more is cheap insurance.
+        is_symmetric = all(block.kind is Cone.QUAD for block in form.cones)
+        self._efforts = ((1.0, {"feastol": 1e-10} if is_symmetric else {}), *_RETRIES)
         self._dims = {
             "l": form.n_inequalities + 1,
             "q": [b.size for b in form.cones if b.kind is Cone.QUAD for _ in range(b.n_cones)],
@@ -70,9 +80,9 @@ class EcosSession(LoweredSession):
     def run(self, cost: Floats) -> Outcome:
         import ecos
 
-        # Its line search on exponential cones can fail at one scale of cost and not at another.
-        factor, tol = 0.03 if self.effort == 2 else 1.0, 1e-12 if self.effort == 1 else 1e-8
-        options = dict.fromkeys(_TOLERANCES, float(self.settings.tol or tol)) | self._options
+        factor, tolerances = self._efforts[self.effort]
+        chosen = dict.fromkeys(_TOLERANCES, float(self.settings.tol)) if self.settings.tol else {}
+        options = tolerances | chosen | self._options
         try:
             result = ecos.solve(
                 np.append(0.0, factor * cost), dims=self._dims, **self._data, **options

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convmodel.arrays import Floats, vector
-from convmodel.backend import Session, Settings
+from convmodel.backend import Outcome, Session, Settings
 from convmodel.checking import Judge
 from convmodel.errors import BackendUnavailable, InputError, UnsupportedProblem
+from convmodel.lowering.epigraphs import epigraphs_of, tighten
+from convmodel.lowering.program import Program
 from convmodel.model import Model
 from convmodel.problem import Problem
 from convmodel.registry import backend_names, load_backend
@@ -66,7 +68,9 @@ class _Attempt:
         except UnsupportedProblem as error:
             raise self._declined(error) from None
         status, x, duals, solver_status, iterations, _ = (
-            outcome if outcome.checked else self._judge(problem, outcome).outcome
+            outcome
+            if outcome.checked
+            else self._judge(problem, _tightened(problem, outcome)).outcome
         )
         elapsed = perf_counter() - began
         if x is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -82,6 +86,20 @@ class _Attempt:
             elapsed,
             _duals=duals,
         )
+
+
+def _tightened(problem: Problem, outcome: Outcome) -> Outcome:
+    """With its bounds on norms equal to the norms, as every backend of ours leaves them."""
+    if (
+        outcome.x is None
+        or outcome.x.shape != problem.c.shape
+        or outcome.status is Status.UNBOUNDED
+    ):
+        return outcome
+    x, blocks = outcome.x.astype(float), epigraphs_of(Program.without_terms(problem), problem.terms)
+    with np.errstate(all="ignore"):
+        tighten(blocks.values(), x, problem.sign * problem.c)
+    return outcome._replace(x=x)
 
 
 def _row_kinds(problem: Problem) -> Any:

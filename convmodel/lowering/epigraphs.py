@@ -1,5 +1,6 @@
 """Finds the cones that only bound a norm or a sum of squares for the objective."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from convmodel.arrays import Bools, Floats, Ints, Matrix, every, some
 from convmodel.cones import Cone
 from convmodel.lowering.program import ConeRows, Program
 from convmodel.sparse_rows import SparseRows
+from convmodel.terms import TermBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +74,22 @@ def column_uses(program: Program) -> Ints:
     return uses
 
 
-def epigraphs_of(program: Program) -> dict[int, Epigraphs]:
-    """The blocks that are epigraphs, by their number."""
+def epigraphs_of(program: Program, terms: Iterable[TermBlock] = ()) -> dict[int, Epigraphs]:
+    """The blocks that are epigraphs, by their number. `terms` are those that it leaves out."""
     if not any(block.kind in (Cone.QUAD, Cone.RQUAD) for block in program.cones):
         return {}
     candidates = (column_uses(program) == 1) & (program.lower <= 0) & (program.upper == np.inf)
-    found = {k: find_epigraphs(block, candidates) for k, block in enumerate(program.cones)}
-    return {k: block for k, block in found.items() if block is not None}
+    for block in terms:
+        candidates[block.index] = False
+    found = {k: find_epigraphs(cones, candidates) for k, cones in enumerate(program.cones)}
+    return {k: each for k, each in found.items() if each is not None}
+
+
+def tighten(blocks: Iterable[Epigraphs], x: Floats, cost: Floats) -> None:
+    """A bound on a norm with little or no cost drifts far above the norm; bring it down."""
+    for block in blocks:
+        pressed = cost[block.index] >= 0
+        x[block.index[pressed]] = block.tight_values(x)[pressed]
 
 
 def find_epigraphs(block: ConeRows, candidates: Bools) -> Epigraphs | None:

@@ -9,7 +9,7 @@ import numpy as np
 from convmodel.arrays import Floats
 from convmodel.backend import Outcome, Settings
 from convmodel.checking import Judge, Judgement
-from convmodel.lowering.epigraphs import Epigraphs, epigraphs_of
+from convmodel.lowering.epigraphs import Epigraphs, epigraphs_of, tighten
 from convmodel.lowering.flat_cones import flat_cones_to_rows
 from convmodel.lowering.orthogonal import orthogonalised
 from convmodel.lowering.program import Program
@@ -148,9 +148,6 @@ class LoweredSession(ABC):
         self.load(program, self.normalised_cost(c)[0])
 
     def _tighten(self, x: Floats, cost: Floats) -> None:
-        """A bound on a norm with little or no cost drifts far above the norm; bring it down."""
         if self._epigraphs is None:
             self._epigraphs = list(epigraphs_of(self.program).values())
-        for block in self._epigraphs:
-            pressed = cost[block.index] >= 0
-            x[block.index[pressed]] = block.tight_values(x)[pressed]
+        tighten(self._epigraphs, x, cost)

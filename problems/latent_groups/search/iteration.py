@@ -49,19 +49,19 @@ class Iteration:
     def run(self, c: float, first_centres: Floats) -> Penalised:
         options = self._model.options
         weight, floor = c * self._model.weight_per_c(), self._model.gamma_floor
-        K, centres, last_copy = len(first_centres), first_centres.copy(), self._first_copy
+        K, centres, last_copy = len(first_centres), first_centres, self._first_copy
         distances = [_distances(last_copy, centre) for centre in centres]
         points = [self._first_point(centre) for centre in centres]
         for sweep in range(1, options.max_iter + 1):
-            old_centre, old_copy, solved = centres[-1].copy(), last_copy, True
+            old_centre, old_copy, solved = centres[-1], last_copy, True
             for k in range(K):
                 weights = math.prod(distances[:k] + distances[k + 1 :], start=weight)
                 if floor:
                     weights = np.maximum(weights, weight * floor)
-                points[k], last_copy, centres[k], distances[k], finished = self._solve(
-                    weights, points[k]
-                )
+                points[k], distances[k], finished = self._solve(weights, points[k])
                 solved &= finished
+            centres = np.array([x.take(self._step.centre) for x in points])
+            last_copy = points[-1].take(self._slope_places)
             # With one group the costs never change, so one solve is the answer.
             if K == 1 or (
                 _settled(centres[-1], old_centre, options.tol)
@@ -70,26 +70,24 @@ class Iteration:
                 return Penalised(centres, np.array(distances), sweep, solved)
         return Penalised(centres, np.array(distances), options.max_iter, False)
 
-    def _solve(
-        self, weights: Floats | float, start: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats, bool]:
-        """The point, its copy, centre and distances, and whether the solver finished.
+    def _solve(self, weights: Floats | float, start: Floats) -> tuple[Floats, Floats, bool]:
+        """The point, the units' distances from its centre, and whether the solver finished.
 
         A huge weight drowns the loss in a solver. A unit that a lower one holds to the centre is
         held by it too, so the weights are capped for as long as that is so.
         """
         step, cap = self._step, self._ample
         while True:
-            capped = np.minimum(weights, cap)
-            x, finished = self._solver.solve(capped, start)
-            copy, centre = x.take(self._slope_places), x.take(step.centre)
-            distances, is_capped = _distances(copy, centre), capped < weights
-            if some(is_capped):
-                if some(is_capped & (distances > _FUSED * np.abs(copy).max())):
-                    cap *= _AMPLE
-                    continue
-                distances *= ~is_capped  # or the next weights would magnify the solver's noise
-            return x, copy, centre, distances, finished
+            is_capped = np.greater(weights, cap)
+            if not some(is_capped):
+                x, finished = self._solver.solve(weights, start)
+                return x, x.take(step.distances), finished
+            x, finished = self._solver.solve(np.minimum(weights, cap), start)
+            distances = x.take(step.distances)
+            if (distances * is_capped).max() <= _FUSED * np.abs(x.take(step.slopes)).max():
+                # Exact zeros, or the next weights would magnify the solver's noise.
+                return x, distances * ~is_capped, finished
+            cap *= _AMPLE
 
     def _first_point(self, centre: Floats) -> Floats:
         """An explicit start, so that no run depends on the one before."""

@@ -84,7 +84,9 @@ class QuadraticSteps(ConicSteps):
                 if trial <= value:
                     break
             gain, value, factors = value - trial, trial, expansion
-            x = freeze(x + length * move)
+            x = x + length * move
+            x[step.distances] = np.linalg.norm(x[step.slopes] - x[step.centre], axis=1)
+            x = freeze(x)
             if gain <= 1e-11 * abs(value):  # what still moves, moves where the loss is flat
                 return x, solution.status is not cm.Status.LIMIT
         return x, False
