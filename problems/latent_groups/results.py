@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from convmodel import ConvergenceWarning, InputError
-from convmodel.arrays import Floats
 
 from ..checks import positive_number, warn
 from ..inference import ChiSquareTest
 from ..panel.data import Panel
 from ..panel.source import Source
-from .prediction import by_label, by_period, new_index, own_index
+from .prediction import by_label, by_period, new_index
 from .presentation import Presentation
 from .reports.bootstrap import BootstrapResult, bootstrap
 from .reports.cautions import fit_warnings, not_converged
@@ -128,7 +127,7 @@ class ClassoResult(Presentation):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """Each group's units and rows; for GMM also the first-stage F and Hansen's J test."""
+        """Each group's units, rows, within R-squared and RMSE; for GMM also its F and J tests."""
         return self._findings.diagnostics
 
     @property
@@ -173,7 +172,9 @@ class ClassoResult(Presentation):
     @cached_property
     def residuals(self) -> "pd.Series[float]":
         """y less its prediction, for the rows used, in the data's order and with its labels."""
-        return self._source.labelled(self._levels.y - self._fitted, self._levels.rows, "residual")
+        return self._source.labelled(
+            self._levels.y - self._findings.fitted, self._levels.rows, "residual"
+        )
 
     def predict(
         self,
@@ -197,7 +198,7 @@ class ClassoResult(Presentation):
         if given and (data is None or self._source.design is not None):
             raise InputError(f"{', '.join(given)} can go only with X, after classo_arrays")
         if data is None:
-            return self._source.labelled(self._fitted, self._levels.rows, "prediction")
+            return self._source.labelled(self._findings.fitted, self._levels.rows, "prediction")
         index = new_index(self._levels, self._findings.effects, self._source, data, arrays)
         return pd.Series(self._model.mean(np.asarray(index)), index.index, name="prediction")
 
@@ -275,7 +276,3 @@ class ClassoResult(Presentation):
     def _pooled(self) -> Findings:
         """Those of the same model with one group."""
         return Findings(self._search, self._search.best_at(1), self._levels, self._source)
-
-    @cached_property
-    def _fitted(self) -> Floats:
-        return self._model.mean(own_index(self._levels, self._findings.effects))

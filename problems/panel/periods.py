@@ -90,7 +90,8 @@ class Periods:
         if self.by_working_day and (skips := np.flatnonzero(np.diff(self.places) > 1)).size:
             return (
                 f"{user} takes days that no unit has as gaps ({skips.size}, the first after "
-                f"{as_typed(self.labels[skips[0]])}), unless they are weekends or common holidays. {advice}"
+                f"{as_typed(self.labels[skips[0]])}), unless they are weekends or common "
+                f"holidays. {advice}"
             )
         return None
 

@@ -102,7 +102,13 @@ class _Layout:
     def _effects(self) -> Iterator[Row]:
         for name in _union(column.effects for column in self._columns):
             has = (Cell("Yes" if name in column.effects else "No") for column in self._columns)
-            yield [Cell(f"{self._label(name)} effects"), *has]
+            yield [Cell(self._effect_name(name)), *has]
+
+    def _effect_name(self, name: str) -> str:
+        """`firm[year]` is a slope on the year for each firm."""
+        if trend := re.fullmatch(r"(.+)\[(.+)\]", name):
+            return f"{self._label(trend[1])} trends in {self._label(trend[2])}"
+        return f"{self._label(name)} effects"
 
     def _fit(self, terms: list[Any]) -> Iterator[Row]:
         columns = self._columns

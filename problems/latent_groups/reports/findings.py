@@ -12,11 +12,12 @@ from ...panel.covariance import KERNEL_KINDS, last_lag
 from ...panel.data import Panel
 from ...panel.source import Source
 from ..models.effects import Effects
-from ..prediction import by_period
+from ..prediction import by_period, own_index
 from ..search.cells import Fit
 from ..search.selection import Search
 from .cautions import doubts_about_groups, fit_warnings, spoilt_intervals
 from .corrected import CorrectedSlopes, correct
+from .goodness import goodness_of_fit
 from .record import FitRecord, Sample
 from .slopes import Slopes, by_group, identifying_units, post_lasso_slopes
 
@@ -51,6 +52,10 @@ class Findings:
     @cached_property
     def effects(self) -> Effects:
         return self._model.effects(self._levels, self._fit.groups, self._fit.coef, self._fit.common)
+
+    @cached_property
+    def fitted(self) -> Floats:
+        return self._model.mean(own_index(self._levels, self.effects))
 
     @cached_property
     def group_paths(self) -> pd.DataFrame | None:
@@ -100,6 +105,7 @@ class Findings:
         if not model.informed.all():
             columns["controls"] = np.bincount(groups, ~model.informed).astype(np.int64)
         columns["rows"] = np.bincount(groups, model.segments.lengths).astype(np.int64)
+        columns |= goodness_of_fit(self._levels, groups, self.fitted, model.options)
         columns |= model.diagnostics(groups, self._fit.coef)
         return pd.DataFrame(columns, pd.RangeIndex(1, len(self._fit.coef) + 1, name="group"))
 

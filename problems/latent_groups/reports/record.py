@@ -86,7 +86,7 @@ class FitRecord:
     @property
     def effects(self) -> list[str]:
         """The names of all the sets of fixed effects."""
-        by_group = "group^" * (self.group_paths is not None)
+        by_group = "group^" * (self.group_paths is not None and len(self.slopes.coef) > 1)
         periods = [f"{by_group}{self.sample.time}"] * bool(self.options.time_effects)
         return list(dict.fromkeys([str(self.groups.index.name), *periods, *self.sample.absorbed]))
 

@@ -15,7 +15,9 @@ _FEW_PERIODS = 15
 
 def summary(record: FitRecord) -> Summary:
     counts = record.identifying_units.to_numpy().ravel().tolist()
-    slopes = record.slopes.printed().assign(units=counts + [""] * len(record.slopes.common_coef))
+    slopes = record.slopes.printed()
+    if counts:
+        slopes["units"] = counts + [""] * len(record.slopes.common_coef)
     sections: list[str | pd.DataFrame] = ["\n".join(_description(record))]
     sections += [slopes] if len(slopes) else []
     if record.spoilt:
@@ -60,9 +62,13 @@ def _description(record: FitRecord) -> Iterator[str]:
     jackknife = ", half-panel jackknife" if options.bias_correction else ""
     z_scores = ", in each unit's z-scores" if options.scale == "unit" else ""
     kind = "post-Lasso" if record.group_labels is None else "by group"
-    yield f"Slopes: {kind}{jackknife}{z_scores}, with the units that identify each"
+    if record.slopes.coef.size:
+        yield f"Slopes: {kind}{jackknife}{z_scores}, with the units that identify each"
+    elif jackknife or z_scores:
+        yield f"Slopes: common{jackknife}{z_scores}"
     given = ", given the classification" if record.is_classified else ""
-    yield f"Standard errors: {sample.errors}{given}"
+    if record.slopes.estimates.size:
+        yield f"Standard errors: {sample.errors}{given}"
 
 
 def _p(value: float) -> str:
@@ -75,8 +81,10 @@ def _classification(record: FitRecord) -> Iterator[str]:
     if record.group_labels is not None:
         yield f"Groups: {len(fit.coef)}, as given{'' if fit.converged else f'; {state}'}"
         return
-    constant = f", c = {fit.c:g}" if record.slopes.coef.size else ""
-    yield f"Groups: K = {len(fit.coef)}{constant}; {state} on {fit.backend}"
+    if record.slopes.coef.size:
+        yield f"Groups: K = {len(fit.coef)}, c = {fit.c:g}; {state} on {fit.backend}"
+    else:
+        yield f"Groups: K = {len(fit.coef)}, by their paths alone; {state}"
     if len(options.counts) > 1:
         yield f"Criterion: {'robust' if options.robust else 'published'}"
 

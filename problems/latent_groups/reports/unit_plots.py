@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _FEW_UNITS = 60
 _LINE = 1.3 * NAME_POINTS / 72  # inches for a unit that has a line to itself
 _MARKERS = "os^Dv<>"
-_FAR = 4  # interquartile ranges beyond the quartiles
+_FAR = 3  # times the range of the middle four fifths, beyond it
 
 
 def units(
@@ -99,7 +99,7 @@ def _starts(groups: "pd.Series[int]") -> "pd.Series[float]":
 
 def _is_near(points: Floats, centres: pd.DataFrame) -> Bools:
     """A unit with next to no variation has a wild slope, which would squeeze the rest to a dot."""
-    low, high = np.quantile(points, [0.25, 0.75], axis=0)
+    low, high = np.quantile(points, [0.1, 0.9], axis=0, method="nearest")
     low, high = (
         np.minimum(low, centres.min().to_numpy()),
         np.maximum(high, centres.max().to_numpy()),

@@ -211,3 +211,39 @@ def test_a_summary_shortens_lists_and_prints_ids_as_typed():
     summary = " ".join(fit(data, groups=1).summary().split())
     assert "410001, 410002," in summary
     assert "410012 and 8 more." in summary
+
+
+def test_rows_for_what_all_units_share():
+    data = DATA.assign(region=DATA.unit % 3, size=1 + DATA.unit % 4)
+    result = fit(data, "y ~ x1 | region^time + unit[time]", common="x2", weights="size")
+    cells = Cells(result.table("html", 6))
+    assert cells.numbers("Common to all groups", 1) == pytest.approx(
+        [result.common_coef["x2"]] * 3, abs=1e-6
+    )
+    assert cells.numbers("x2", 1) == pytest.approx([result.common_se["x2"]] * 3, abs=1e-6)
+    assert cells.row("region^time effects") == cells.row("unit trends in time") == ["Yes"] * 3
+    assert cells.numbers("Within R²") == pytest.approx(result.diagnostics["r2_within"], abs=1e-6)
+    assert "Weighted by size." in cells.rows[-1][0]
+    assert "weighted by size" in result.summary()
+    assert [ax.get_title("left") for ax in result.plot_coef().figure.axes] == ["x1", "x2"]
+
+
+def test_known_groups_go_by_their_labels():
+    data = DATA.assign(side=np.where(DATA.unit > 15, "R&D", "other"))
+    result = classo(FORMULA, data, "unit", "time", known_groups="side")
+    cells = Cells(result.table("html", pooled=True))
+    assert cells.rows[0] == ["", "Pooled", "R&D", "other"]
+    assert cells.row("Test of equal slopes, p") == ["", "<0.001", "<0.001"]
+    assert "Groups: 2, as given" in result.summary()
+    assert "given the" not in result.table() + result.summary()
+    assert len(result.plot().axes) == 2
+
+
+def test_groups_that_have_only_paths():
+    data = DATA.assign(y=DATA.x1 + 3 * np.sin(DATA.time * (1 + DATA.unit % 2)))
+    result = classo("y ~ 1", data, "unit", "time", groups=2, time_effects="group")
+    cells = Cells(result.table("html", pooled=True))
+    assert cells.row("group^time effects") == ["No", "Yes", "Yes"]
+    assert f"{result.group_paths.iloc[-1, 1]:.4f}" in result.summary()
+    drawn = [line.get_ydata() for line in result.plot().axes[-1].lines]
+    np.testing.assert_allclose(np.transpose(drawn), result.group_paths)

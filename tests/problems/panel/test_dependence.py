@@ -36,13 +36,13 @@ def fit(formula=FORMULA, data=None, **options):
     return classo(formula, data, "state", "year", **{"groups": 1, **options})
 
 
-def peer(data, effects, options):
+def peer(data, effects, options, **more):
     if "cluster" in options:
         settings = {"vcov": {"CRV1": "+".join(options["cluster"])}}
     else:
         lags = {"lag": options["hac_lags"], "time_id": "year", "panel_id": "state"}
         settings = {"vcov": "DK", "vcov_kwargs": lags}
-    return pf.feols(f"{FORMULA} | {effects}", data, fixef_tol=1e-12, **settings)
+    return pf.feols(f"{FORMULA} | {effects}", data, fixef_tol=1e-12, **settings, **more)
 
 
 @pytest.mark.parametrize("time_effects", [False, True])
@@ -144,3 +144,15 @@ def test_driscoll_kraay_needs_the_periods():
     y, X, unit, _ = simulate_panel(10, 8).arrays()
     with pytest.raises(cm.InputError, match=r"driscoll-kraay.* needs the periods"):
         classo_arrays(y, X, unit, vcov="driscoll-kraay")
+
+
+@pytest.mark.parametrize("options", [TWO_WAYS, KRAAY], ids=str)
+def test_errors_agree_with_pyfixest_beside_common_slopes_effects_and_weights(options):
+    data, shared = driving(), {"common": "perc14_24 + sl70plus", "weights": "statepop"}
+    ours = fit("totfatrte ~ unem | region^year", **shared, **options)
+    theirs = peer(data, "state + region^year", options, weights="statepop")
+    assert ours.n_obs == theirs._N
+    # pyfixest does not see that the regions are apart, and counts too many parameters.
+    spare = 0 if options is TWO_WAYS else theirs._data.region.nunique() - 1
+    factor = (theirs._N - theirs._df_k) / (theirs._N - theirs._df_k + spare)
+    np.testing.assert_allclose(ours.tidy()["std_error"], theirs.se() * factor**0.5, rtol=1e-6)
