@@ -104,12 +104,8 @@ def proves_unbounded(constraints: Constraints, problem: Problem, ray: Floats) ->
 
 def _descends(constraints: Constraints, problem: Problem, ray: Floats) -> bool:
     rates, magnitudes = constraints.matrix @ ray, constraints.absolute @ np.abs(ray)
-    gains = [
-        problem.sign
-        * problem.c
-        * ray
-        * ~(is_dust(problem.c) & (problem.sign * problem.c * ray < 0))
-    ]
+    linear = problem.sign * problem.c * ray
+    gains = [np.where(is_dust(problem.c), np.maximum(linear, 0.0), linear)]
     for block in problem.terms:
         own = ray[block.index]
         slopes = np.where(own > 0, far_slopes(block, 1.0), far_slopes(block, -1.0))

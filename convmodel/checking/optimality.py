@@ -111,14 +111,12 @@ class Optimality:
             return np.where(reach > 0, slopes * reach, 0.0)
 
         # Generous sizes are quicker to find, and mostly do.
-        generous = np.where(
-            constraints.is_curved, np.inf, constraints.generous_sizes(x, self._magnitudes)
-        )
+        generous = constraints.generous_sizes(x, self._magnitudes)
         fall = max(gap + float(falls_within(generous).sum()), 0.0)
         if fall <= self._tol * self._own_scale < np.inf:
             return fall / (self._own_scale or 1.0)
 
-        falls = falls_within(np.where(constraints.is_curved, np.inf, self._sizes))
+        falls = falls_within(self._sizes)
         falls[constraints.idle_variables(self._cost) | (slopes == 0)] = 0.0
         if some(constraints.is_curved):
             box = constraints.lower, constraints.upper
@@ -145,7 +143,9 @@ class Optimality:
             ),
         )
         # Near an optimum the fall is of second order in this ratio.
-        fall = np.fmin(_FOR_ZERO * slopes / prices, slopes * reach / self._scale).max()
+        fall = np.nan_to_num(
+            np.fmin(_FOR_ZERO * slopes / prices, slopes * reach / self._scale)
+        ).max()
         # And far along such a difference, the objective itself may be mostly rounding.
         rounding = _ROUNDING * float(np.abs(self._y) @ self._magnitudes)
         return max(float(fall), _FOR_ZERO * rounding / self._scale)

@@ -1,5 +1,7 @@
 """What every adapter does around its solver's call."""
 
+import copy
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from functools import partial
@@ -40,7 +42,7 @@ class LoweredSession(ABC):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings = settings
-        self._judge = Judge(type(self), settings)
+        self._judge = Judge(partial(_sibling, weakref.ref(self)), settings)
         self._as_given = flat_cones_to_rows(terms_to_cones(problem))
         self._set_program(self._as_given, problem.c)
 
@@ -101,13 +103,13 @@ class LoweredSession(ABC):
         """The problem as given, and then with each remedy that changes it added in turn."""
         program = self._as_given
         yield program
+        if (relaxed := without_far_sides(program)) is not program:
+            yield relaxed
         for remedy in (orthogonalised, partial(rescaled, c=c), partial(with_costs_up_to_one, c=c)):
-            if (relaxed := without_far_sides(program)) is not program and remedy is orthogonalised:
-                yield relaxed
             if (changed := remedy(program)) is not program:
                 program = changed
                 yield program
-        if (relaxed := without_far_sides(program)) is not program:
+        if program is not self._as_given and (relaxed := without_far_sides(program)) is not program:
             yield relaxed
 
     def _refinements(self, problem: Problem, program: Program) -> Iterator[Judgement]:
@@ -151,3 +153,13 @@ class LoweredSession(ABC):
         if self._epigraphs is None:
             self._epigraphs = list(epigraphs_of(self.program).values())
         tighten(self._epigraphs, x, cost)
+
+
+def _sibling(
+    session: "weakref.ref[LoweredSession]", problem: Problem, settings: Settings
+) -> LoweredSession:
+    """A session of the same kind for another problem, whatever arguments its class takes."""
+    sibling = copy.copy(session())
+    assert sibling is not None
+    LoweredSession.__init__(sibling, problem, settings)
+    return sibling

@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import sparse
 from sklearn.linear_model import Lasso
 
 import convmodel as cm
+from benchmarks import user_models
 from benchmarks.designs import regression, rel_moments
 from benchmarks.peers import cvxpy_classo, cvxpy_models
 from tests.backend_marks import CONIC, backends
@@ -26,15 +26,7 @@ def solve(entries, backend="auto"):
 def test_the_papers_lasso(backend):
     (n, p), lam = (40, 8), 0.3
     X, y, _ = regression("lasso", n, p)
-    link = [[-0.5, 1, 0], [-0.5, 0, 1]]
-    entries = {
-        "sense": "min",
-        "c": [*[lam] * 2 * p, *[0] * n, 1 / n, 0, 0],
-        "A": sparse.block_diag([np.hstack([X, -X, np.eye(n)]), link]),
-        "bc": [[*y, -0.5, 0.5]] * 2,
-        "bx": [[*[0] * 2 * p, *[-inf] * n, 0, 0, 0], [inf] * (2 * p + n + 3)],
-        "cones": [("QUAD", [n + 2 * p + 3, *range(2 * p + 1, 2 * p + n + 1), n + 2 * p + 2])],
-    }
+    entries = user_models.lasso_list(X, y, lam)
     solution = solve(entries, backend)
     coef = Lasso(lam / 2, fit_intercept=False, tol=1e-12).fit(X, y).coef_
     np.testing.assert_allclose(solution.x[:p] - solution.x[p : 2 * p], coef, atol=2e-4)
@@ -48,54 +40,15 @@ def test_the_papers_classo_sub_step(backend):
     n, T, p, lam = 6, 5, 2, 0.4
     rng = np.random.default_rng(0)
     X, y, gamma = rng.normal(size=(n, T, p)), rng.normal(size=(n, T)), rng.random(n)
-    # beta, nu, mu, alpha, s, r, t, w
-    eye, last = sparse.eye_array, n * (2 * p + T) + p
-    A = sparse.block_array(
-        [
-            [sparse.block_diag(list(X)), eye(n * T), None, None, None, None, None],
-            [eye(n * p), None, -eye(n * p), -np.tile(np.eye(p), (n, 1)), None, None, None],
-            [
-                None,
-                None,
-                None,
-                None,
-                eye(2 * n),
-                -np.tile(np.eye(n), (2, 1)) / 2,
-                np.zeros((2 * n, n)),
-            ],
-        ]
-    )
-    cones = []
-    for i in range(1, n + 1):
-        nu = range(n * p + (i - 1) * T + 1, n * p + i * T + 1)
-        mu = range(n * (T + p) + (i - 1) * p + 1, n * (T + p) + i * p + 1)
-        cones += [("QUAD", [last + n + i, *nu, last + i]), ("QUAD", [last + 3 * n + i, *mu])]
-    entries = {
-        "sense": "min",
-        "c": np.r_[np.zeros(last + 2 * n), np.full(n, 1 / (n * T)), lam / n * gamma],
-        "A": A,
-        "bc": [np.r_[y.ravel(), np.zeros(n * p), [-0.5] * n, [0.5] * n]] * 2,
-        "bx": [np.r_[[-inf] * (last + 2 * n), [0] * n, [-inf] * n], [inf] * (last + 4 * n)],
-        "cones": cones,
-    }
-    expected = cvxpy_classo.plain_problem(y, X, lam * T * gamma)[0].solve(solver="CLARABEL") / (
-        n * T
-    )
+    entries = user_models.classo_list(y, X, lam * T * gamma)
+    expected = cvxpy_classo.plain_problem(y, X, lam * T * gamma)[0].solve(solver="CLARABEL")
     assert solve(entries, backend).objective == pytest.approx(expected)
 
 
 @backends(*CONIC, "native")
 def test_the_papers_rel_inner_problem(backend):
-    n, m = 40, 60
-    H, lam = rel_moments(n, m)
-    entries = {
-        "sense": "max",
-        "c": np.zeros(n),
-        "A": np.vstack([np.ones(n), H.T]),
-        "bc": [[1, *[-lam] * m], [1, *[lam] * m]],
-        "bx": [[0] * n, [1] * n],
-        "scopt": {"opro": [("LOG", i, 1.0, 1.0, 0) for i in range(1, n + 1)]},
-    }
+    H, lam = rel_moments(40, 60)
+    entries = user_models.rel_list(H, lam)
     expected = cvxpy_models.rel_problem(H, lam).solve(solver="CLARABEL")
     assert solve(entries, backend).objective == pytest.approx(expected)
 
@@ -104,14 +57,7 @@ def test_the_papers_rel_inner_problem(backend):
 def test_the_papers_poisson_lasso(backend):
     (n, p), lam = (60, 8), 0.1
     X, y, _ = regression("poisson", n, p)
-    entries = {
-        "sense": "min",
-        "c": np.r_[-y / n, [lam] * 2 * p],  # the paper's matrix form drops this 1 / n
-        "A": np.hstack([np.eye(n), -X, X]),
-        "bc": np.zeros((2, n)),
-        "bx": [[*[-inf] * n, *[0] * 2 * p], [inf] * (n + 2 * p)],
-        "scopt": {"opro": [("EXP", i, 1 / n, 1.0, 0) for i in range(1, n + 1)]},
-    }
+    entries = user_models.poisson_list(X, y, lam)
     x = solve(entries, backend).x
     expected = sm.GLM(y, X, sm.families.Poisson()).fit_regularized(alpha=lam, cnvrg_tol=1e-12)
     np.testing.assert_allclose(x[n : n + p] - x[n + p :], expected.params, atol=1e-4)

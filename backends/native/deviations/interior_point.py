@@ -22,7 +22,7 @@ def least_deviations(
     residuals = A @ b + h
     # The residuals' positive and negative parts, and the room that v has above and below.
     parts = np.maximum(_SIGNS * residuals, 0.0) + (np.abs(residuals).mean() or 1.0) / 2
-    room, rounding = np.ones(parts.shape), 1e-15 * np.abs(h).sum()
+    room, rounding = np.ones(parts.shape), 1e-15 * (np.abs(h).sum() or 1.0)
     for iteration in range(max_iter):
         imbalance, gap = v @ A + c, float(np.vdot(parts, room))
         size = np.abs(residuals).sum()
