@@ -83,14 +83,19 @@ def sandwich(influence, data, options):
 
 
 @pytest.mark.parametrize("options", [TWO_WAYS, KRAAY], ids=str)
-@pytest.mark.parametrize(("family", "outcome"), [("poisson", "totfat"), ("logit", "high")])
+@pytest.mark.parametrize(
+    ("family", "outcome"), [("poisson", "totfat"), ("logit", "high"), ("probit", "high")]
+)
 def test_likelihoods_agree_with_the_scores_of_statsmodels(family, outcome, options):
     data = driving()[driving().year != 1990]  # a year that no state has still counts as a lag
     result = fit(f"{outcome} ~ {' + '.join(SLOPES)}", data, family=family, **options)
     data = data[data.state.isin(result.groups.index)]
     X = pd.concat([data[SLOPES], pd.get_dummies(data.state)], axis=1).to_numpy(float)
-    kind = sm.families.Poisson() if family == "poisson" else sm.families.Binomial()
-    theirs = sm.GLM(data[outcome].to_numpy(), X, kind).fit(tol=1e-12)
+    model = getattr(sm, family.title())(data[outcome].to_numpy(), X)
+    start = (
+        sm.GLM(model.endog, X, sm.families.Poisson()).fit().params if family == "poisson" else None
+    )
+    theirs = model.fit(start, "newton", tol=1e-12, disp=False)
     influence = theirs.model.score_obs(theirs.params) @ theirs.cov_params()[:, :3]
     np.testing.assert_allclose(result.se.loc[1], sandwich(influence, data, options), rtol=1e-5)
 
