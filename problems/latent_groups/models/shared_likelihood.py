@@ -100,7 +100,8 @@ class SharedLikelihood(ProfileLikelihood):
 
     def search_rows(self) -> PathRows:
         """Large counts are far from any one path, so each is expanded around its own best guess:
-        the mean under a gamma law with the spread that one group leaves."""
+        the mean under a gamma law with the spread that one group leaves. The weights must not
+        move with the outcome, so they stay those of one group."""
         index, y = self._point(self._one).profile.index, self._whole.y
         if self._likelihood.is_binary:
             # A density fits a few distinct values ever better by splitting them.
@@ -109,12 +110,12 @@ class SharedLikelihood(ProfileLikelihood):
         noise = mean * (y == np.round(y)).all()
         spread = max(float(((y - mean) ** 2 - noise).sum() / (mean @ mean)), 0.0)
         index = index + np.log1p(spread * y) - np.log1p(spread * mean)
-        return self._expanded(self._one, index, 1 + spread * np.exp(index))
+        return self._expanded(self._one, index, mean / (1 + spread * mean))
 
-    def _expanded(self, groups: Ints, index: Floats, dispersion: Floats | float = 1.0) -> PathRows:
+    def _expanded(self, groups: Ints, index: Floats, weights: Floats | None = None) -> PathRows:
         """The regression of a scoring step from `index`."""
         information = np.maximum(self._likelihood.information(index), 1e-6 * self.variance)
-        own = self._whole.own(self._whole.weighted(information / dispersion))
+        own = self._whole.own(self._whole.weighted(information if weights is None else weights))
         gaps = index - self._point(groups).profile.index
         gaps += self._likelihood.derivatives(self._whole.y, index)[0] / information
         columns = own.within(np.vstack([self._scaled, gaps]))

@@ -11,24 +11,20 @@ from scipy import special
 from convmodel.arrays import Bools, Floats
 
 from ...panel.absorbing import orthonormal, without
-from ...panel.segments import spaced
 from ..models.base import PanelModel
-from ..models.paths import PathRegression, PathRows
-from ..models.whitening import Autoregression, estimate_autoregression
+from ..models.paths import PathRows
 from .one_group import CAUTION, OneGroupTest
+from .path_groups import PathGroups
 
 
-def one_path_tests(model: PanelModel, regression: PathRegression) -> list[OneGroupTest]:
-    """On halves, and on alternate rows, which also see a step between the halves. The
-    `regression` is that of evenly spaced units."""
-    units = spaced(model.n_units, regression.n)
+def one_path_tests(model: PanelModel, paths: PathGroups) -> list[OneGroupTest]:
+    """On halves, and on alternate rows, which also see a step between the halves."""
+    regression, units = paths.sample, paths.units
     rows, segments = regression.rows, regression.rows.segments
     residuals = regression.residuals(0 * units, regression.fit(np.ones((1, units.size))))
     if residuals @ residuals < 1e-16 * (rows.columns[-1] @ rows.columns[-1]):
         return []
-    columns = np.vstack([rows.own, residuals])
-    errors = Autoregression() if model.lags else estimate_autoregression(segments, columns)
-    columns = errors.whiten(segments, columns)
+    columns = paths.errors.whiten(segments, np.vstack([rows.own, residuals]))
     # The residuals of units that share a fixed effect are related by that alone.
     apart = ~np.eye(units.size, dtype=bool)
     for effect in model.shared.effects[:-1]:

@@ -13,6 +13,8 @@ from convmodel.arrays import Floats, Ints
 from ...panel.segments import spaced
 from ..models.base import PanelModel
 from ..models.paths import PathRegression, members_of
+from ..models.whitening import Autoregression
+from ..options import DEFAULT_GROUPS
 from .mixture import posterior
 from .path_mixture import PathMixture, fit_path_mixture
 
@@ -27,8 +29,8 @@ class PathGroups:
 
     def __init__(self, model: PanelModel) -> None:
         self._model, self._least_size = model, model.options.least_size
-        self._units = spaced(model.n_units, _SAMPLE_UNITS)
-        self._on_sample = [np.zeros(self._units.size, np.intp)]
+        self.units = spaced(model.n_units, _SAMPLE_UNITS)
+        self._on_sample = [np.zeros(self.units.size, np.intp)]
         self._mixtures: dict[int, PathMixture] = {}
 
     @cached_property
@@ -39,7 +41,7 @@ class PathGroups:
     def sample(self) -> PathRegression:
         if self.whole.n <= _SAMPLE_UNITS:
             return self.whole
-        return PathRegression(self.whole.rows.take(self._units))
+        return PathRegression(self.whole.rows.take(self.units))
 
     def __getitem__(self, K: int) -> Ints:
         if K == 1:
@@ -47,7 +49,7 @@ class PathGroups:
         if self.sample is self.whole:
             return self._grouping(K)
         members = np.zeros((K, self.whole.n))
-        members[:, self._units] = members_of(self._grouping(K), K)
+        members[:, self.units] = members_of(self._grouping(K), K)
         centres = self.whole.fit(members * self.whole.rows.weights)
         return np.asarray(self.whole.distances(centres).argmin(axis=0))
 
@@ -61,6 +63,13 @@ class PathGroups:
             self._mixtures[K] = fit_path_mixture(sample, groups, whiten=not self._model.lags)
         price = (sample.rows.p + 1) * np.log(max(sample.n, 50)) + 3 * sample.T + 0.01 * sample.n
         return float(-2 * self._mixtures[K].loglik + K * price)
+
+    @cached_property
+    def errors(self) -> Autoregression:
+        """The serial correlation under the best of the default K. Under one group alone it would
+        pass much of any paths off as persistent errors."""
+        counts = [K for K in DEFAULT_GROUPS if self.sample.n >= K]
+        return self._mixtures[min(counts, key=self.score)].errors
 
     def _grouping(self, K: int) -> Ints:
         while len(self._on_sample) < K:

@@ -22,6 +22,7 @@ class PathMixture:
     """`members` (K, n) are the probabilities, and `ratios` one plus each scaled distance."""
 
     regression: PathRegression
+    errors: Autoregression
     centres: Centres
     members: Floats
     ratios: Floats
@@ -125,6 +126,5 @@ def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> Pa
         # Dividing by the weights' sum has the same fixed point, and is far quicker.
         before = logliks[best]
         scales = (pulls * distances).sum(axis=(1, 2)) / dimensions / pulls.sum(axis=1).mean(axis=1)
-    return PathMixture(
-        regression, centres, members, ratios[best], _TAILS[best], scale, logliks[best], converged
-    )
+    shape = _TAILS[best], scale, logliks[best]
+    return PathMixture(regression, errors, centres, members, ratios[best], *shape, converged)

@@ -35,7 +35,7 @@ class Search:
         tests = [one_group_test(*model.pooled_rows(), model.panel.period)] if model.n_slopes else []
         if self.paths is None:
             return tests[0]
-        return any_of(tests + one_path_tests(model, self.paths.sample))
+        return any_of(tests + one_path_tests(model, self.paths))
 
     @cached_property
     def mixtures(self) -> Mixtures:
