@@ -69,9 +69,12 @@ STUDIES = {
     "nuisance": {
         **cells(against_known_nuisance, with_nuisance, "6 regions", PAPER),
         **cells(against_known_nuisance, with_nuisance, "6, weak shocks", PAPER, shock=0.3),
-        **cells(against_known_nuisance, with_nuisance, "6, strong shocks", PAPER, shock=2.0),
+        **cells(against_known_nuisance, with_nuisance, "6, strong shocks", PAPER, shock=3.0),
         **cells(against_known_nuisance, with_nuisance, "12 regions", PAPER, regions=12),
         **cells(against_known_nuisance, with_nuisance, "24 regions", PAPER, regions=24),
+        **cells(
+            against_known_nuisance, with_nuisance, "24, weak shocks", PAPER, regions=24, shock=0.3
+        ),
     },
     "nuisance-one": {
         **cells(choice, with_nuisance, "6 regions", PAPER, slopes=ONE),

@@ -151,6 +151,13 @@ class Grouping:
         """Of the regressors' Gram matrix, and which slopes it identifies."""
         return pseudo_inverse(self.gram[:-1, :-1], self.sizes[:-1])
 
+    @property
+    def inflation(self) -> float:
+        """The largest factor by which the fixed effects cut the variation of a column of X."""
+        size = self._effects.shape[1]
+        left = np.maximum(self.gram.diagonal(), 1e-12 * self.sizes) + 1e-300
+        return float((self.sizes / left)[:size].max(initial=1.0))
+
     def estimate(self, fallback: Floats | None = None) -> Estimate:
         """Group slopes without data stay at `fallback` (p,)."""
         start = np.zeros(len(self.gram) - 1)

@@ -21,7 +21,7 @@ from .evidence import Evidence, UnitScores, WorkingRows
 from .lagged_outcome import LaggedOutcome
 from .paths import PathRegression, PathRows, members_of
 
-# From this burden on, a unit's group depends enough on the shared parameters to refit those too.
+# The share by which the shared parameters must add to the noise in a unit's slopes, to matter.
 _HEAVY = 0.03
 
 
@@ -42,6 +42,8 @@ class PanelModel(ABC):
     gamma_floor = 0.0
     #: Whether `loss` is the loss itself. If not, sub-steps go by way of `expansion`.
     is_conic = True
+    #: How many times the regressors vary more than they do net of the fixed effects.
+    _inflation = 1.0
     #: Remarks for the summary.
     notes: tuple[str, ...] = ()
 
@@ -87,18 +89,27 @@ class PanelModel(ABC):
     def losses_at(self, coef: Floats) -> Floats:
         """Each unit's loss (n, K) at each row of `coef`."""
 
-    @abstractmethod
     def unit_losses(self, groups: Ints) -> Floats:
         """Each unit's loss (n, K) at each group's pooled estimate."""
+        return self.losses_at(self.refit(groups).coef)
 
     @cached_property
     def burden(self) -> float:
         return self.shared.burden() if self.shared.exist else 0.0
 
     @property
-    def refines(self) -> bool:
-        """Whether `unit_losses` takes the shared parameters from the fit with those groups."""
-        return self.burden > _HEAVY and not self.shared.has_paths
+    def shared_is_noisy(self) -> bool:
+        """Whether the shared parameters are worth estimating again once the groups are known."""
+        return self.burden * self._inflation > _HEAVY
+
+    def classify_given(self, groups: Ints) -> None:
+        """From now on, classify net of the shared parameters of the fit with these groups."""
+        self._classify_given(groups)
+        for name in ("evidence", "unit_slopes"):
+            vars(self).pop(name, None)
+
+    @abstractmethod
+    def _classify_given(self, groups: Ints) -> None: ...
 
     @abstractmethod
     def path_rows(self, groups: Ints) -> PathRows:

@@ -51,7 +51,7 @@ class DifferenceGMM(QuadraticModel):
     def __init__(self, panel: Panel, options: Options) -> None:
         super().__init__(panel, options)
         assert panel.Z is not None
-        segments, p, own = self.segments, self.n_slopes, self.shared.own(self._root)
+        own = self.shared.own(self._root)
         columns = own.within(panel.variables)
         scale = self._pooled_scale(columns, [*panel.names, *panel.common_names, panel.y_name])
         self._set_units(scale)
@@ -61,15 +61,22 @@ class DifferenceGMM(QuadraticModel):
         self._pooled = pooled.coef[0]
         if isinstance(moments, SharedMoments):
             columns = self._net_of_shared(moments, pooled)
+            self._inflation = moments.joint.at(self._one).inflation
+        self._Z = self._evened(moments.Z)
+        self._classify_on(self._evened(columns))
+        self.variance = float(self._columns[-1].var(ddof=1))
 
-        columns, self._Z = self._evened(columns), self._evened(moments.Z)
-        self._columns, self.variance = columns, float(columns[-1].var(ddof=1))
+    def _classify_given(self, groups: Ints) -> None:
+        self._classify_on(self._net(groups))
+
+    def _classify_on(self, columns: Floats) -> None:
+        segments, p, self._columns = self.segments, self.n_slopes, columns
         m, basis = len(self._Z), np.concatenate([self._Z, columns])
         R = segments.triangular_factors(basis)
         gram, self._projected, self._basis = R.mT @ R, R[:, :m, m:], basis[:m]
         self._ZZ, self._ZW, self._WW = gram[:, :m, :m], gram[:, :m, m:], gram[:, m:, m:]
         by_moment = self._projected
-        if options.weighting in ("identity", "identity-2sls"):
+        if self.options.weighting in ("identity", "identity-2sls"):
             by_moment = self._ZW / np.sqrt(segments.lengths)[:, None, None]
         self.factors = np.zeros((self.n_units, 0, 1))
         if p:
@@ -146,9 +153,6 @@ class DifferenceGMM(QuadraticModel):
         return (self._moments if half is None else self._halves[half]).estimate(
             groups, self._pooled
         )
-
-    def unit_losses(self, groups: Ints) -> Floats:
-        return self.losses_at(self.refit(groups).coef)
 
     @cached_property
     def _partial(self) -> Floats:

@@ -37,6 +37,7 @@ class LeastSquares(QuadraticModel):
         self._pooled, self._classified = pooled.coef[0], sample
         if isinstance(sample, SharedSample):
             columns = sample.net_of_shared(self._one, pooled.values)
+            self._inflation = sample.joint.at(self._one).inflation
             if p:
                 joint, residuals = sample.joint, columns[-1] - self._pooled @ columns[:-1]
                 columns[-1] -= joint.shared_fit(*joint.with_free_slopes(residuals))
@@ -65,12 +66,13 @@ class LeastSquares(QuadraticModel):
         return (self._sample if half is None else self._halves[half]).estimate(groups, self._pooled)
 
     def unit_losses(self, groups: Ints) -> Floats:
-        if not self.refines:
-            gram = group_totals(self._classified.gram, groups)
-            return self.losses_at(solve_normal(gram, self._pooled).coef)
-        estimate = self.refit(groups)
-        columns, a = self._net(groups, estimate.values), with_outcome(estimate.coef)
-        return np.asarray(np.vecdot(a, a @ self.segments.cross_products(columns, columns)))
+        """The shared parameters stay as they are, which spares a joint fit at every move."""
+        gram = group_totals(self._classified.gram * self._unit_weights[:, None, None], groups)
+        return self.losses_at(solve_normal(gram, self._pooled).coef)
+
+    def _classify_given(self, groups: Ints) -> None:
+        self._classified = WithinSample(self._sample.own, self._net(groups, self._unbiased(groups)))
+        self.factors = self._classified.factors[:, :-1].copy()
 
     @cached_property
     def lags(self) -> LaggedOutcome | None:

@@ -160,9 +160,8 @@ class ProfileLikelihood(PanelModel):
     def losses_at(self, coef: Floats) -> Floats:
         return np.column_stack([self._at(slopes).losses for slopes in coef])
 
-    def unit_losses(self, groups: Ints) -> Floats:
-        sample = self._held(groups) if self.refines else self._sample
-        return np.column_stack([self._at(a, sample).losses for a in self.refit(groups).coef])
+    def _classify_given(self, groups: Ints) -> None:
+        self._sample = self._held(groups)
 
     @cached_property
     def lags(self) -> LaggedOutcome | None:

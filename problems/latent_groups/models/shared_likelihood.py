@@ -36,6 +36,7 @@ class SharedLikelihood(ProfileLikelihood):
     def _independent(self) -> Bools:
         columns = np.vstack([self._scaled, np.zeros(self.segments.n_rows)])
         plain = JointRegression(self.shared, self.shared.own(None), columns, self.n_slopes)
+        self._inflation = plain.at(self._one).inflation
         return plain.at(self._one).inverse[1]
 
     def _maximise(self, groups: Ints, half: int | None) -> Estimate:

@@ -20,7 +20,6 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
         return _without_empty(groups)
     free = np.full(model.n_units, options.assign == "fit")
     if options.robust:
-        free |= model.refines
         losses = _untied(model.losses_at(penalised.centres))
         free |= _in_doubt(losses, groups, model.informed)
         groups = np.where(free, losses.argmin(axis=1), groups)

@@ -9,10 +9,12 @@ from ...parallel import in_batches
 from ..models.base import PanelModel
 from ..options import MAX_GROUPS
 from .cells import Cell, Fit, best, best_complete, fit_cells
-from .mixture import Mixtures
+from .mixture import EM, Mixtures
 from .one_group import OneGroupTest, one_group_test
 from .one_path import any_of, one_path_tests
 from .path_groups import PathGroups
+
+_SETTLING_ROUNDS = 2
 
 
 class Search:
@@ -50,16 +52,40 @@ class Search:
             fits = self.fits(self.counts)
             full = [fit for fit in fits if len(fit.coef) == fit.K or self.options.least_size == 1]
             return best(full or fits)
-        if len(self.counts) == 1 or (self.counts[0] == 1 and not self.test.rejects):
+        if self.is_known or (
+            self.counts[0] == 1 and (len(self.counts) == 1 or not self.test.rejects)
+        ):
             return self.best_at(self.counts[0])
-        scores = self.compared = {K: self.score(K) for K in self.counts}
-        while self.options.default_groups and self._top_is_best():
-            self.counts.append(self.counts[-1] + 1)
-            scores[self.counts[-1]] = self.score(self.counts[-1])
+        if self.paths is None and self.model.shared_is_noisy:
+            self._settle_shared()
+        if len(self.counts) == 1:
+            return self.best_at(self.counts[0])
+        scores = self._compare()
         # If C-Lasso cannot fill the best K's groups, the next best is taken.
         ranked = sorted((K for K in scores if scores[K] < np.inf), key=scores.__getitem__)
         filled = (fit for fit in map(self.best_at, ranked) if len(fit.coef) == fit.K)
         return next(filled, None) or self.best_at(self.counts[0])
+
+    def _compare(self) -> dict[int, float]:
+        scores = self.compared = {K: self.score(K) for K in self.counts}
+        while self.options.default_groups and self._top_is_best():
+            self.counts.append(self.counts[-1] + 1)
+            scores[self.counts[-1]] = self.score(self.counts[-1])
+        return scores
+
+    def _settle_shared(self) -> None:
+        """With every unit's slopes free, the effects of a small region are noisy, and shift the
+        slopes of all its units alike. The mixture's groups pin them down far better."""
+        for _ in range(_SETTLING_ROUNDS):
+            K = min(self.counts, key=self.score)
+            if K == 1 or self.mixtures.n < K:
+                return
+            em, mixture = EM(self.model.evidence), self.mixtures[K]
+            joint = np.log(mixture.shares + 1e-300)[:, None] + em.log_densities(
+                mixture, mixture.centres
+            )
+            self.model.classify_given(np.unique(joint.argmax(axis=0), return_inverse=True)[1])
+            del self.mixtures
 
     def _top_is_best(self) -> bool:
         top = self.counts[-1]
