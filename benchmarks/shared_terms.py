@@ -88,10 +88,10 @@ STUDIES = {
         **cells(coverage, simulated, "probit alone", [(200, 25)], design="probit"),
     },
     "paths-peer": {
-        **cells(against_peer, grouped_effects, "close", [(100, 10), (100, 20)], size=0.4),
-        **cells(against_peer, grouped_effects, "apart", [(100, 10)], size=0.8),
-        **cells(against_peer, grouped_effects, "four", [(60, 12)], size=0.6, K=4),
-        **cells(against_peer, grouped_effects, "slopes too", [(100, 10)], size=0.5, by_group=True),
+        **cells(against_peer, grouped_effects, "common slope", [(100, 10)], size=0.6),
+        **cells(against_peer, grouped_effects, "close", [(100, 10)], size=0.5, by_group=True),
+        **cells(against_peer, grouped_effects, "apart", [(100, 20)], size=0.7, by_group=True),
+        **cells(against_peer, grouped_effects, "four", [(60, 12)], size=0.6, K=4, by_group=True),
     },
     "paths-choice": {
         **cells(choice, grouped_effects, "one", [(100, 20), (500, 8), (30, 40)], K=1),

@@ -1,4 +1,8 @@
-"""Bonhomme and Manresa's estimator in `groupedpaneldatamodels`, with its default 100 starts."""
+"""Bonhomme and Manresa's estimator in `groupedpaneldatamodels`.
+
+It runs with its default 100 starts, and always with slopes by group: with a common slope,
+version 0.1.2 raises an IndexError.
+"""
 
 import numpy as np
 from groupedpaneldatamodels import GroupedFixedEffects
@@ -9,8 +13,7 @@ def fit(case, K, seed):
     n = case.groups.size
     y, x = (case.data[name].to_numpy(float).reshape(n, -1, 1) for name in ("y", "x1"))
     np.random.seed(seed)  # noqa: NPY002, as it draws its starts from the global generator
-    by_group = "common" not in case.options
-    model = GroupedFixedEffects(y, x, K, heterogeneous_beta=by_group, entity_effects=True)
+    model = GroupedFixedEffects(y, x, K, heterogeneous_beta=True, entity_effects=True)
     params, groups = model.fit().params, np.zeros(n, int)
     for group, units in params["g"].items():
         groups[units] = group

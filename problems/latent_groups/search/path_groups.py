@@ -54,14 +54,16 @@ class PathGroups:
         return np.asarray(self.whole.distances(centres).argmin(axis=0))
 
     def score(self, K: int) -> float:
-        """`-2 loglik + K ((p + 1) ln n + 3 T + 0.01 n)` on the sample, or infinity if a group is
-        too small. A needless path gains about 2 T by chance, whatever n is."""
+        """`-2 loglik + K ((p + 1) ln n + 2 T + 0.01 n)` on the sample, or infinity if a group is
+        too small. A needless path gains about T by chance, whatever n is."""
         sample, groups = self.sample, self._grouping(K)
         if K > 1 and np.bincount(groups, minlength=K).min() < self._least_size:
             return np.inf
         if K not in self._mixtures:
             self._mixtures[K] = fit_path_mixture(sample, groups, whiten=not self._model.lags)
-        price = (sample.rows.p + 1) * np.log(max(sample.n, 50)) + 3 * sample.T + 0.01 * sample.n
+        if K > 1 and self._mixtures[K].members.sum(axis=1).min() < self._least_size - 0.5:
+            return np.inf
+        price = (sample.rows.p + 1) * np.log(max(sample.n, 50)) + 2 * sample.T + 0.01 * sample.n
         return float(-2 * self._mixtures[K].loglik + K * price)
 
     @cached_property

@@ -105,7 +105,7 @@ def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> Pa
     dimensions, tails = max(rank.sum(), 1), _TAILS[:, None, None]
     constants = t_constants(_TAILS, rank)
 
-    weights, scales, before = members, None, -np.inf
+    weights, scales, before, best = members, None, -np.inf, -1
     for _ in range(_MOST_STEPS):
         centres = regression.fit(weights)
         distances = regression.distances(centres) + floor * rank
@@ -113,6 +113,8 @@ def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> Pa
             typical = np.median((members * distances).sum(axis=0) / np.maximum(rank, 1))
             scales = np.full(_TAILS.size, max(typical, floor))
         scales = np.maximum(scales, rows.least_variance)
+        # A path is itself uncertain. Without this, a centre would gain by settling on one unit.
+        distances += np.outer(scales[best] / np.maximum(weights.sum(axis=1), 1), rank)
         ratios = 1 + distances / (tails * scales[:, None, None])
         shares = members.mean(axis=1, keepdims=True)
         each, totals = posterior(
@@ -121,7 +123,7 @@ def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> Pa
         logliks = totals.sum(axis=1) + constants - dimensions / 2 * np.log(scales) + constant
         best, pulls = int(logliks.argmax()), each * (tails + rank) / (tails * ratios)
         members, weights, scale = each[best], pulls[best], float(scales[best])
-        if converged := bool(logliks[best] - before < 1e-3):
+        if converged := bool(abs(logliks[best] - before) < 3e-3):
             break
         # Dividing by the weights' sum has the same fixed point, and is far quicker.
         before = logliks[best]
