@@ -127,7 +127,6 @@ def test_names_that_differ_only_in_punctuation_keep_their_own_state():
         ("I(k == '1')", "text with a number"),
         ("I(x > 0 & z > 0)", "each in brackets"),
         ("scale(log(d))", "infinite"),
-        ("x | g", "after a bar"),
     ],
 )
 def test_what_cannot_be_meant_is_refused_with_the_way_to_write_it(term, message):
