@@ -7,6 +7,7 @@ tolerance, in steps of ten, at which it is that close. Ours is also timed with i
 import subprocess
 import sys
 import tempfile
+import time
 import timeit
 import warnings
 from functools import partial
@@ -22,6 +23,7 @@ from benchmarks.designs import regression
 from convmodel.problems import lasso_path
 
 ACCURACY = 1e-5
+_LONG = 3.0  # seconds; a warm run this long is timed once
 SHAPES = {"wide": (500, 2000), "tall": (10_000, 200)}
 
 
@@ -55,8 +57,10 @@ def seconds(fit):
 
 def at_equal_accuracy(fit, exact):
     for tol in 10.0 ** -np.arange(2, 13):
+        began = time.perf_counter()
         if np.abs(fit(tol) - exact).max() <= ACCURACY:
-            return seconds(partial(fit, tol))
+            taken = time.perf_counter() - began
+            return taken if taken > _LONG and tol < 1e-2 else seconds(partial(fit, tol))
     raise AssertionError("it does not agree at any tolerance")
 
 
@@ -93,4 +97,7 @@ if __name__ == "__main__":
             for model in ("lasso", "logistic", "poisson")
             for name, shape in SHAPES.items()
         }
-    print(pd.DataFrame(rows).T.to_markdown(floatfmt=".3g"))
+    order = ["convmodel", "default tol", "scikit-learn", "skglm", "adelie", "best peer / ours"]
+    table = pd.DataFrame(rows).T.reindex(columns=order)
+    formats = ["", *[",.0f"] * 5, ".2f"]
+    print(table.astype(object).where(table.notna(), None).to_markdown(floatfmt=formats))
