@@ -9,6 +9,9 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+#: An index of this type spares the test for a negative one.
+unsigned: Callable[[Any], int] = numba.uintp
+
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",

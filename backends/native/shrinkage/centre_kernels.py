@@ -14,7 +14,7 @@ from convmodel.arrays import Floats
 
 from ..dense_kernels import cholesky, cholesky_solve
 from ..ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
-from ..jit import helper, kernel
+from ..jit import helper, kernel, unsigned
 from .records import Places, Search, Units, Work
 
 
@@ -168,27 +168,34 @@ def find_centre(
 
 
 @kernel
-def place_units(units: Units, search: Search, places: Places, x: Floats) -> None:
+def place_units(units: Units, search: Search, work: Work, places: Places, x: Floats) -> None:
     """Write the centre, the units' best slopes and the bounds on their norms into x."""
     U, d, Uq = units
     w, a, r, slopes = search.w, search.a, search.r, places.slopes
     p, n = d.shape
     for j in range(p):
         x[places.centre[j]] = a[j]
+    # As in the search, the inner loops run over the units.
+    moves, gaps, length2 = work.pull, work.along, work.sums
+    for j in range(p):
+        for i in range(n):
+            moves[j, i] = Uq[j, i]
+        for k in range(p):
+            for i in range(n):
+                moves[j, i] -= d[j, i] * U[k, j, i] * a[k]
+        for i in range(n):
+            share = r[i] / (d[j, i] * r[i] + w[i]) if w[i] > 0.0 else 1.0 / d[j, i]
+            moves[j, i] = moves[j, i] * share if d[j, i] > 0.0 else 0.0
     for i in range(n):
+        length2[i] = 0.0
+    for k in range(p):
+        for i in range(n):
+            gaps[k, i] = 0.0
         for j in range(p):
-            x[slopes[i, j]] = a[j]
-        length2 = 0.0
-        if w[i] == 0.0 or r[i] > 0.0:
-            pull = w[i] / r[i] if w[i] > 0.0 else 0.0
-            for j in range(p):
-                if d[j, i] > 0.0:
-                    s = Uq[j, i]
-                    for k in range(p):
-                        s -= d[j, i] * U[k, j, i] * a[k]
-                    e = s / (d[j, i] + pull)
-                    for k in range(p):
-                        x[slopes[i, k]] += U[k, j, i] * e
-            for j in range(p):
-                length2 += (x[slopes[i, j]] - a[j]) ** 2
-        x[places.norms[i]] = math.sqrt(length2) * places.per_distance[i]
+            for i in range(n):
+                gaps[k, i] += U[k, j, i] * moves[j, i]
+        for i in range(n):
+            x[unsigned(slopes[i, k])] = a[k] + gaps[k, i]
+            length2[i] += gaps[k, i] * gaps[k, i]
+    for i in range(n):
+        x[unsigned(places.norms[i])] = math.sqrt(length2[i]) * places.per_distance[i]

@@ -167,7 +167,7 @@ class LikelihoodShrinkage(ShrinkageSession):
         search.a[:], search.r[:] = at.centre, at.distances
         ending, _ = find_centre(Units(U, d, Uq), search, self.work, self.tol, 200)
         x = np.empty(self.composite.uses.size)
-        place_units(Units(U, d, Uq), search, self.places, x)
+        place_units(Units(U, d, Uq), search, self.work, self.places, x)
         slopes, centre = x.take(self.layout.slopes), search.a.copy()
 
         curvature = at.H[:, p, p]

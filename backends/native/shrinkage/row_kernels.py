@@ -1,11 +1,11 @@
 """Kernels that read the problem's own costs and rows: before a solve, and to check it."""
 
-import math
-
 from convmodel.arrays import Floats, Ints
 
-from ..jit import kernel
+from ..jit import kernel, unsigned
 from .records import Places, Rows, Search, Squares
+
+_ROUNDING = 1e-12
 
 
 @kernel
@@ -22,11 +22,13 @@ def read_call(
         fits &= c[places.centre[j]] == 0.0
         search.a[j] = start[places.centre[j]]
     for i in range(places.norms.size):
-        search.w[i] = sign * c[places.norms[i]] * places.per_distance[i]
-        search.r[i] = start[places.norms[i]] / places.per_distance[i]
+        norm = unsigned(places.norms[i])
+        search.w[i] = sign * c[norm] * places.per_distance[i]
+        search.r[i] = start[norm] / places.per_distance[i]
         fits &= search.w[i] >= 0.0
     for k in range(watched.size):
-        changed |= known[k] != c[watched[k]]
+        changed |= known[k] != c[unsigned(watched[k])]
+    for k in range(watched.size if changed else 0):
         known[k] = c[watched[k]]
     return fits, changed
 
@@ -58,54 +60,63 @@ def add_squares(rows: Rows, U: Floats, G: Floats, q: Floats, sizes: Floats, imag
 
 
 @kernel
-def finish_squares(
-    rows: Rows, squares: Squares, places: Places, search: Search, linear: Floats, tol: float,
-    x: Floats, gradient: Floats, allowed: Floats,
-) -> bool:  # fmt: skip
-    """Write the bounds on the squares into x, and say whether x is optimal on these rows.
+def bound_squares(rows: Rows, squares: Squares, tol: float, x: Floats, sums: Floats) -> float:
+    """Write the bounds on the squares into x, and return the loss.
+
+    Each variable's row of `sums` gains its gradient, and how far off that may be.
+    """
+    pointers, columns, values, offset = rows.pointers, rows.columns, rows.values, rows.offset
+    first, loss = 0, 0.0
+    for cone in range(squares.sizes.size):
+        total, end = 0.0, first + squares.sizes[cone]
+        for row in range(unsigned(first), unsigned(end)):
+            start, stop = unsigned(pointers[row]), unsigned(pointers[row + unsigned(1)])
+            value, parts, weight = offset[row], abs(offset[row]), rows.weight[row]
+            for entry in range(start, stop):
+                part = values[entry] * x[unsigned(columns[entry])]
+                value += part
+                parts += abs(part)
+            pull = 2.0 * weight * value
+            doubt = tol * abs(pull) + _ROUNDING * weight * parts
+            for entry in range(start, stop):
+                column, coefficient = unsigned(columns[entry]), values[entry]
+                sums[column, 0] += pull * coefficient
+                sums[column, 1] += doubt * abs(coefficient)
+            total += value * value
+            loss += 0.5 * pull * value
+        x[squares.bounds[cone]], first = total * squares.rate[cone], end
+    return loss
+
+
+@kernel
+def is_optimal(
+    places: Places, search: Search, linear: Floats, loss: float, tol: float, x: Floats, sums: Floats
+) -> bool:
+    """After `bound_squares`; it clears `sums` for the next time.
 
     Minus a unit's gradient is the dual of its norm. It must lie in the ball of radius w, the duals
     must add up to zero, and the gap must be small.
     """
     n, p = places.slopes.shape
+    excess2, holds, gap, penalty = search.r, True, 0.0, 0.0
     for i in range(n):
-        for j in range(p):
-            slope = places.slopes[i, j]
-            gradient[slope], allowed[slope] = linear[i, j], tol * abs(linear[i, j])
-    row, objective = 0, 0.0
-    for cone in range(squares.sizes.size):
-        total = 0.0
-        for _ in range(squares.sizes[cone]):
-            value, parts = rows.offset[row], abs(rows.offset[row])
-            for entry in range(rows.pointers[row], rows.pointers[row + 1]):
-                part = rows.values[entry] * x[rows.columns[entry]]
-                value += part
-                parts += abs(part)
-            pull = 2.0 * rows.weight[row] * value
-            doubt = tol * abs(pull) + 1e-13 * rows.weight[row] * parts
-            for entry in range(rows.pointers[row], rows.pointers[row + 1]):
-                gradient[rows.columns[entry]] += pull * rows.values[entry]
-                allowed[rows.columns[entry]] += doubt * abs(rows.values[entry])
-            total += value * value
-            objective += 0.5 * pull * value
-            row += 1
-        x[squares.bounds[cone]] = total * squares.rate[cone]
-
-    holds, gap, centre = True, 0.0, places.centre
+        excess2[i] = 0.0
     for j in range(p):
-        gradient[centre[j]] = allowed[centre[j]] = 0.0
+        net = net_allowed = 0.0
+        for i in range(n):
+            slope = unsigned(places.slopes[i, j])
+            gradient, allowed = (
+                sums[slope, 0] + linear[i, j],
+                sums[slope, 1] + tol * abs(linear[i, j]),
+            )
+            sums[slope, 0] = sums[slope, 1] = 0.0
+            excess, move = max(abs(gradient) - allowed, 0.0), x[slope] - search.a[j]
+            excess2[i] += excess * excess
+            gap += gradient * move - allowed * abs(move)
+            net += gradient
+            net_allowed += allowed
+        holds &= abs(net) <= net_allowed
     for i in range(n):
-        excess2, penalty = 0.0, search.w[i] * x[places.norms[i]] / places.per_distance[i]
-        gap += penalty
-        objective += penalty
-        for j in range(p):
-            slope = places.slopes[i, j]
-            excess2 += max(abs(gradient[slope]) - allowed[slope], 0.0) ** 2
-            move = x[slope] - search.a[j]
-            gap += gradient[slope] * move - allowed[slope] * abs(move)
-            gradient[centre[j]] += gradient[slope]
-            allowed[centre[j]] += allowed[slope]
-        holds &= math.sqrt(excess2) <= search.w[i]
-    for j in range(p):
-        holds &= abs(gradient[centre[j]]) <= allowed[centre[j]]
-    return holds and gap <= tol * objective
+        holds &= excess2[i] <= search.w[i] * search.w[i]
+        penalty += search.w[i] * x[unsigned(places.norms[i])] / places.per_distance[i]
+    return holds and gap + penalty <= tol * (loss + penalty)

@@ -22,16 +22,16 @@ class SquaresShrinkage(ShrinkageSession):
         firsts = M.pointers[:-1][lengths > 0]
         require(every(units == units[firsts].repeat(lengths[lengths > 0])), "a square joins units")
         from .centre_kernels import find_centre, place_units
-        from .row_kernels import finish_squares
+        from .row_kernels import bound_squares, is_optimal
 
-        self._kernels = find_centre, place_units, finish_squares
+        self._kernels = find_centre, place_units, bound_squares, is_optimal
         loss_columns = np.concatenate([composite.square_index, layout.slopes.ravel()])
         super().__init__(composite, layout, settings, loss_columns)
         sizes = [np.full(block.index.size, block.tail_size) for block in composite.squares]
         self._squares = Squares(
             np.concatenate(sizes), composite.square_index, composite.square_rate
         )
-        self._gradient, self._allowed = np.empty((2, composite.uses.size))
+        self._sums = np.zeros((composite.uses.size, 2))
         self._checked_tol = settings.checked_tol / 10
 
     def read_loss(self, cost: Floats) -> None:
@@ -49,12 +49,11 @@ class SquaresShrinkage(ShrinkageSession):
             Uq -= turned * (d > 0)
 
     def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
-        find_centre, place_units, finish_squares = self._kernels
+        find_centre, place_units, bound_squares, is_optimal = self._kernels
         search, places = self.search, self.places
         ending, iterations = find_centre(self._units, search, self.work, self.tol, self.max_iter)
-        place_units(self._units, search, places, x)
-        holds = finish_squares(
-            self._rows, self._squares, places, search, self._linear, self._checked_tol,
-            x, self._gradient, self._allowed,
-        )  # fmt: skip
+        place_units(self._units, search, self.work, places, x)
+        tol = self._checked_tol
+        loss = bound_squares(self._rows, self._squares, tol, x, self._sums)
+        holds = is_optimal(places, search, self._linear, loss, tol, x, self._sums)
         return UNCONFIRMED if ending == CONVERGED and not holds else ending, iterations
