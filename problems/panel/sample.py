@@ -1,6 +1,7 @@
 """What every model asks of its sample, so that each judges it alike."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from ..linear_algebra import pseudo_inverse
 from .clustering import MAX_WAYS, calendar
 from .covariance import KERNEL_KINDS
 from .data import MAX_COLUMNS, Absorbed, Panel
-from .rows import at_a_limit
 
 _ROUNDING = 2e-13  # of a value's size; as in `Segments.demean`
 
@@ -80,18 +80,20 @@ def in_z_scores(panel: Panel) -> Panel:
     return replace(panel, **scaled)
 
 
-def without_certain_rows(panel: Panel, is_binary: bool) -> Panel:
-    """Leave out the units and the levels of fixed effects whose best intercept is infinite."""
-    reason = "an outcome of all zeros" + " or all ones" * is_binary
-    while True:
-        before, sets = panel, range(len(panel.effects))
-        panel = panel.without_rows(at_a_limit(panel.segments.owners(), panel.y, is_binary), reason)
-        for j in sets:
-            if (effect := panel.effects[j]).trend is None:
-                certain = at_a_limit(effect.codes, panel.y, is_binary)
-                panel = panel.without_rows(certain, f"{reason} in {effect.name}")
-        if panel is before or not sets:
-            return panel
+def pooled_deviations(deviations: Floats, names: list[Any], *, has_trends: bool) -> Floats:
+    """The standard deviation of each column, net of the unit effects. None may be zero."""
+    spread: Floats = np.sqrt(np.vecdot(deviations, deviations) / max(deviations.shape[1] - 1, 1))
+    for name, size in zip(names, spread, strict=True):
+        if size == 0 and has_trends:
+            raise InputError(f"the unit effects and trends absorb {name!r}; drop it")
+        if size == 0:
+            raise InputError(
+                f"{name!r} is constant within every unit, so the unit effects absorb it; "
+                "drop it or use another variable"
+            )
+        if not 1e-150 < size < 1e150:
+            raise InputError(f"{name!r} is too large or small to square; change its units")
+    return spread
 
 
 def why_collinear(sample: Panel) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from convmodel.arrays import Floats, Ints, every, sums
+from convmodel.arrays import Bools, Floats, Ints, every, sums
 
 # A column with less than this share of its sum of squares left depends on the earlier ones. It
 # lies above the rounding of data that were stored as float32.
@@ -114,6 +114,11 @@ class Segments:
         return np.concatenate(
             [piece.triangular_factors(columns[:, rows].copy()) for _, rows, piece in self._blocks()]
         )
+
+    def halves(self) -> tuple[Bools, Bools]:
+        """The rows of each unit's first floor(T / 2) periods, and those of the rest."""
+        is_early = self.positions() < (self.lengths // 2).repeat(self.lengths)
+        return is_early, ~is_early
 
     def cross_products(self, left: Floats, right: Floats) -> Floats:
         """Each unit's `left right'`, of shape (n, len(left), len(right))."""

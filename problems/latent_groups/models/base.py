@@ -13,7 +13,7 @@ from ...linear_algebra import in_any_column
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
 from ...panel.joint import NO_COMMON, Estimate, JointRegression
-from ...panel.sample import unit_deviations, why_collinear
+from ...panel.sample import pooled_deviations, unit_deviations, why_collinear
 from ...panel.shared import SharedTerms
 from ..options import Options
 from .effects import Effects, fit_effects
@@ -111,9 +111,9 @@ class PanelModel(ABC):
     @abstractmethod
     def _classify_given(self, groups: Ints) -> None: ...
 
-    @abstractmethod
     def path_rows(self, groups: Ints) -> PathRows:
-        """The model with paths as a regression, around its fit with these groups."""
+        """A model with paths as a regression, around its fit with these groups."""
+        raise NotImplementedError
 
     def search_rows(self) -> PathRows:
         """Those on which any grouping by paths can be judged."""
@@ -258,13 +258,9 @@ class PanelModel(ABC):
         return columns / self.segments.spread(np.sqrt(self._unit_weights))
 
     def _half_weights(self) -> list[Floats]:
-        """Those that keep each unit's first floor(T / 2) rows, and those that keep the rest."""
-        early = self.segments.positions() < (self.segments.lengths // 2).repeat(
-            self.segments.lengths
-        )
-        return [
-            rows * (1.0 if self._weights is None else self._weights) for rows in (early, ~early)
-        ]
+        """Those that keep one half of each unit's rows."""
+        weights = 1.0 if self._weights is None else self._weights
+        return [rows * weights for rows in self.segments.halves()]
 
     def _path_rows(
         self, groups: Ints, joint: JointRegression, X: Floats, W: Floats, residuals: Floats
@@ -281,17 +277,7 @@ class PanelModel(ABC):
 
     def _pooled_scale(self, deviations: Floats, names: list[Any]) -> Floats:
         """The divisor of each column; refuses one that never moves."""
-        spread = np.sqrt(np.vecdot(deviations, deviations) / max(deviations.shape[1] - 1, 1))
-        for name, size in zip(names, spread, strict=True):
-            if size == 0 and len(self.shared.trends):
-                raise InputError(f"the unit effects and trends absorb {name!r}; drop it")
-            if size == 0:
-                raise InputError(
-                    f"{name!r} is constant within every unit, so the unit effects absorb it; "
-                    "drop it or use another variable"
-                )
-            if not 1e-150 < size < 1e150:
-                raise InputError(f"{name!r} is too large or small to square; change its units")
+        spread = pooled_deviations(deviations, names, has_trends=bool(len(self.shared.trends)))
         return spread if self.options.scale == "pooled" else np.ones(spread.size)
 
     def _require_independent(self, identified: Bools) -> None:

@@ -9,19 +9,17 @@ from convmodel import Expression, InputError, Model, Variable
 from convmodel.arrays import Bools, Floats, Ints
 
 from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse, times
+from ...panel.certain_rows import without_certain_rows
 from ...panel.covariance import Linearisation, in_own_group
 from ...panel.data import Panel
 from ...panel.fixed_effects import LikelihoodSample, Profile
 from ...panel.joint import NO_COMMON, Estimate
 from ...panel.likelihoods import LIKELIHOODS, Canonical
-from ...panel.sample import without_certain_rows
 from ...panel.segments import group_totals
-from ...panel.shared import SharedTerms
 from ..options import Options
 from .base import PanelModel
 from .evidence import Evidence, UnitScores, WorkingRows, regression_evidence, standardised
 from .lagged_outcome import LaggedOutcome, find_lagged_outcome
-from .paths import PathRows
 from .quadratic import with_outcome
 from .whitening import Autoregression
 
@@ -44,19 +42,8 @@ class ProfileLikelihood(PanelModel):
                 f"{panel.y_name!r} is {panel.y[row]:g} at {panel.describe(row)}; "
                 + rule.replace("logit", options.family)
             )
-        while True:
-            panel = without_certain_rows(panel, likelihood.is_binary)
-            trends, segments, zeros = SharedTerms(panel).trends, panel.segments, 0 * panel.y
-            if not len(trends):
-                return panel, panel
-            sample = LikelihoodSample(likelihood, segments, panel.X[:0], panel.y, zeros, trends)
-            mean = likelihood.mean(sample.profile(np.zeros((segments.count, 0))).index)
-            at_limit = (panel.y == 0) | likelihood.is_binary
-            certain = segments.sum(np.abs(panel.y - mean)) < 1e-6 * segments.sum(panel.y)
-            certain &= segments.sum(1.0 * at_limit) > 0
-            if not certain.any():
-                return panel, panel
-            panel = panel.without_units(certain, "an outcome that its trend predicts perfectly")
+        panel = without_certain_rows(panel, likelihood)
+        return panel, panel
 
     def informative(self, sample: Panel) -> Panel:
         return self.usable(sample, self.options)[1]
@@ -199,9 +186,6 @@ class ProfileLikelihood(PanelModel):
 
     def pooled_rows(self) -> tuple[WorkingRows, Floats]:
         return self._rows(self._pooled, self._held(self._one)), self._pooled
-
-    def path_rows(self, groups: Ints) -> PathRows:
-        raise NotImplementedError("paths are shared parameters; see SharedLikelihood")
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -31,8 +31,8 @@ def one_path_tests(model: PanelModel, paths: PathGroups) -> list[OneGroupTest]:
         first = effect.codes[model.segments.starts[units]]
         if np.bincount(first).max() < 4 * regression.T:
             apart &= first[:, None] != first
-    places, middle = segments.positions(), (segments.lengths // 2).repeat(segments.lengths)
-    splits = [(places < middle, places >= middle), (places % 2 == 0, places % 2 == 1)]
+    is_even = segments.positions() % 2 == 0
+    splits = [segments.halves(), (is_even, ~is_even)]
     return [_test([_alike(rows, columns, used, apart) for used in split]) for split in splits]
 
 
