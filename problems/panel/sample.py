@@ -14,6 +14,7 @@ from .clustering import MAX_WAYS, calendar
 from .covariance import KERNEL_KINDS
 from .data import MAX_COLUMNS, Absorbed, Panel
 
+MAX_PATH = 1000
 _ROUNDING = 2e-13  # of a value's size; as in `Segments.demean`
 
 
@@ -24,6 +25,8 @@ def check_sample(panel: Panel, *, jackknife: bool, vcov: str, has_paths: bool = 
             f"the limit is 1 to {MAX_COLUMNS} regressors, got {len(panel.names)}"
             + ". Without any, groups can differ only by time_effects='group'" * (not panel.names)
         )
+    if has_paths and (count := len(panel.periods.labels)) > MAX_PATH:
+        raise InputError(f"time_effects='group' takes up to {MAX_PATH} periods, got {count}")
     if len(panel.clusters) > MAX_WAYS:
         raise InputError(f"cluster takes at most {MAX_WAYS} columns, got {len(panel.clusters)}")
     if vcov == "driscoll-kraay":

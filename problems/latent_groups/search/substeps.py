@@ -77,7 +77,7 @@ class QuadraticSteps(ConicSteps):
             require_point(solution, "a C-Lasso sub-step")
             move = solution.x - x
             # The error after a Newton step is about the square of the step.
-            if np.abs(move[step.slopes]).max() ** 2 < options.tol / 100:
+            if np.abs(move[step.slopes]).max() ** 2 < options.tol:
                 return freeze(solution.x), solution.status is not cm.Status.LIMIT
             for length in 0.5 ** np.arange(20):
                 trial, expansion = self._expanded(weights, x + length * move)
