@@ -12,19 +12,21 @@ from convmodel.arrays import Bools, Floats
 
 from ...panel.absorbing import orthonormal, without
 from ..models.base import PanelModel
-from ..models.paths import PathRows
+from ..models.paths import PathRegression, PathRows
 from .one_group import CAUTION, OneGroupTest
 from .path_groups import PathGroups
 
 
 def one_path_tests(model: PanelModel, paths: PathGroups) -> list[OneGroupTest]:
     """On halves, and on alternate rows, which also see a step between the halves."""
-    regression, units = paths.sample, paths.units
+    # Under one group alone, much of any paths would pass for persistent errors.
+    mixture, units = paths.best_mixture, paths.units
+    regression = PathRegression(mixture.regression.rows)
     rows, segments = regression.rows, regression.rows.segments
     residuals = regression.residuals(0 * units, regression.fit(np.ones((1, units.size))))
     if residuals @ residuals < 1e-16 * (rows.columns[-1] @ rows.columns[-1]):
         return []
-    columns = paths.errors.whiten(segments, np.vstack([rows.own, residuals]))
+    columns = mixture.errors.whiten(segments, np.vstack([rows.own, residuals]))
     # The residuals of units that share a fixed effect are related by that alone.
     apart = ~np.eye(units.size, dtype=bool)
     for effect in model.shared.effects[:-1]:

@@ -13,7 +13,6 @@ from convmodel.arrays import Floats, Ints
 from ...panel.segments import spaced
 from ..models.base import PanelModel
 from ..models.paths import PathRegression, members_of
-from ..models.whitening import Autoregression
 from ..options import DEFAULT_GROUPS
 from .mixture import posterior
 from .path_mixture import PathMixture, fit_path_mixture
@@ -67,11 +66,10 @@ class PathGroups:
         return float(-2 * self._mixtures[K].loglik + K * price)
 
     @cached_property
-    def errors(self) -> Autoregression:
-        """The serial correlation under the best of the default K. Under one group alone it would
-        pass much of any paths off as persistent errors."""
+    def best_mixture(self) -> PathMixture:
+        """Among the default K."""
         counts = [K for K in DEFAULT_GROUPS if self.sample.n >= K]
-        return self._mixtures[min(counts, key=self.score)].errors
+        return self._mixtures[min(counts, key=self.score)]
 
     def _grouping(self, K: int) -> Ints:
         while len(self._on_sample) < K:
