@@ -41,13 +41,14 @@ class Judge:
         self._compile, self._settings = compile, settings
         self._constraints: Constraints | None = None
 
-    def __call__(self, problem: Problem, outcome: Outcome) -> Judgement:
+    def __call__(self, problem: Problem, outcome: Outcome, *, seek: bool = True) -> Judgement:
+        """With `seek=False` only the outcome's own certificate counts."""
         constraints = self._constraints_of(problem)
         with np.errstate(all="ignore"):
             if outcome.status is Status.INFEASIBLE:
-                return self._infeasible(constraints, problem, outcome)
+                return self._infeasible(constraints, problem, outcome, seek)
             if outcome.status is Status.UNBOUNDED:
-                return self._unbounded(constraints, problem, outcome)
+                return self._unbounded(constraints, problem, outcome, seek)
             return self._optimal(constraints, problem, outcome)
 
     def _constraints_of(self, problem: Problem) -> Constraints:
@@ -86,7 +87,7 @@ class Judge:
         )
 
     def _infeasible(
-        self, constraints: Constraints, problem: Problem, outcome: Outcome
+        self, constraints: Constraints, problem: Problem, outcome: Outcome, seek: bool
     ) -> Judgement:
         def is_proof(found: Outcome | None) -> bool:
             duals = None if found is None else _duals_of(found)
@@ -95,14 +96,16 @@ class Judge:
         if (
             has_crossed_sides(constraints)
             or is_proof(outcome)
-            or is_proof(self._solved(elastic_problem, problem))
+            or (seek and is_proof(self._solved(elastic_problem, problem)))
         ):
             return Judgement(outcome._replace(checked=True), 0.0)
         return _doubted(outcome, "no certificate holds")
 
-    def _unbounded(self, constraints: Constraints, problem: Problem, outcome: Outcome) -> Judgement:
+    def _unbounded(
+        self, constraints: Constraints, problem: Problem, outcome: Outcome, seek: bool
+    ) -> Judgement:
         if outcome.x is None or not proves_unbounded(constraints, problem, outcome.x):
-            found = self._solved(ray_problem, problem)
+            found = self._solved(ray_problem, problem) if seek else None
             parts = None if found is None or found.x is None else found.x.reshape(2, -1)
             if parts is None or not proves_unbounded(constraints, problem, parts[0] - parts[1]):
                 return _doubted(outcome, "no ray of descent holds")

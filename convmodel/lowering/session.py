@@ -3,8 +3,9 @@
 import copy
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class LoweredSession(ABC):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings = settings
         self._judge = Judge(partial(_sibling, weakref.ref(self)), settings)
+        self._claims: list[Outcome] = []
         self._as_given = flat_cones_to_rows(terms_to_cones(problem))
         self._set_program(self._as_given, problem.c)
 
@@ -56,7 +58,8 @@ class LoweredSession(ABC):
 
     def solve(self, problem: Problem, start: Floats | None) -> Outcome:
         unsettled: list[Judgement] = []
-        for judgement in self._tries(problem):
+        self._claims = []
+        for judgement in chain(self._tries(problem), self._last_resorts(problem)):
             stopped = judgement.outcome.status is Status.LIMIT and self.settings.has_limit
             if judgement.is_settled or stopped:
                 return judgement.outcome
@@ -94,23 +97,31 @@ class LoweredSession(ABC):
             yield from self._refinements(problem, program)
         for effort in range(2, self.efforts):
             yield self._try(problem, self._as_given, effort)[0]
-        # A solver that breaks down may have been given an infeasible problem.
-        guess = self._judge(problem, Outcome(Status.INFEASIBLE, None, None, "by a certificate", 0))
-        if guess.is_settled:
-            yield guess
+
+    def _last_resorts(self, problem: Problem) -> Iterator[Judgement]:
+        """Certificates not yet sought. A solver that breaks down may have met infeasibility."""
+        for status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            claims = [claim for claim in self._claims if claim.status is status]
+            if len(claims) == 1 or (not claims and status is Status.INFEASIBLE):
+                claim = claims[0] if claims else Outcome(status, None, None, "by a certificate", 0)
+                if (judgement := self._judge(problem, claim)).is_settled:
+                    yield judgement
 
     def _starts(self, c: Floats) -> Iterator[Program]:
-        """The problem as given, and then with each remedy that changes it added in turn."""
-        program = self._as_given
-        yield program
-        if (relaxed := without_far_sides(program)) is not program:
-            yield relaxed
-        for remedy in (orthogonalised, partial(rescaled, c=c), partial(with_costs_up_to_one, c=c)):
+        """The problem as given, and then after each remedy that changes it."""
+        given = self._as_given
+        yield given
+        scaled = rescaled(given, c)
+        if scaled is not given:
+            yield scaled
+        remedies: list[tuple[Callable[[Program], Program], Program]] = [
+            (without_far_sides, given),
+            (orthogonalised, given),
+            (partial(with_costs_up_to_one, c=c), scaled),
+        ]
+        for remedy, program in remedies + [(without_far_sides, scaled)] * (scaled is not given):
             if (changed := remedy(program)) is not program:
-                program = changed
-                yield program
-        if program is not self._as_given and (relaxed := without_far_sides(program)) is not program:
-            yield relaxed
+                yield changed
 
     def _refinements(self, problem: Problem, program: Program) -> Iterator[Judgement]:
         """One try, and then those that its answer suggests, for as long as they gain."""
@@ -142,7 +153,11 @@ class LoweredSession(ABC):
             outcome = self.run(cost)
             if outcome.x is not None and outcome.status is not Status.UNBOUNDED:
                 self._tighten(outcome.x, cost)
-            return self._judge(problem, self.lifted(outcome, factor)), outcome, cost
+            lifted = self.lifted(outcome, factor)
+        # Seeking a certificate costs a solve, so it is done once, when a second try agrees.
+        self._claims.append(lifted)
+        seek = sum(claim.status is lifted.status for claim in self._claims) == 2
+        return self._judge(problem, lifted, seek=seek), outcome, cost
 
     def _set_program(self, program: Program, c: Floats) -> None:
         self.program = program

@@ -14,7 +14,7 @@ from convmodel.backend import Settings
 from ..composite import Composite, require
 from ..ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
 from .layout import CentreLayout
-from .records import Rows, Units
+from .records import Rows, Terms, Units
 from .session import ShrinkageSession
 from .spectra import require_distinct, spectra_of
 
@@ -82,7 +82,7 @@ class LikelihoodShrinkage(ShrinkageSession):
     def read_loss(self, cost: Floats) -> None:
         loss = self.composite.loss
         weights = self.composite.row_weights(cost)
-        self._rows = (loss.kind, self._X, loss.offset, *weights, self._unit)
+        self._terms = Terms(loss.kind, self._X, loss.offset, *weights, self._unit)
         self._linear = self._per_unit(cost)
         self._endings.clear()
 
@@ -101,7 +101,7 @@ class LikelihoodShrinkage(ShrinkageSession):
         gaps, linear = theta[:, :-1] - centre, self._linear
         eta, H = np.empty(self._unit.size), np.zeros((*theta.shape, theta.shape[1]))
         parts = eta, linear.copy(), np.abs(linear), H
-        loss, magnitude = expand_loss(*self._rows, theta, *parts)
+        loss, magnitude = expand_loss(self._terms, theta, *parts)
         rest, distances = float(np.vdot(linear, theta)), np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
         return _Point(theta, centre, distances, loss + rest, magnitude + abs(rest), *parts)
 

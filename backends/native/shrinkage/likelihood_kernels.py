@@ -1,21 +1,22 @@
 """Kernels for units whose loss is a sum of terms. The last of a unit's p + 1 parameters is its
 intercept."""
 
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Floats
 
 from ..jit import kernel
 from ..loss_kernels import loss_at
+from .records import Terms
 
 _RIDGE = 1e-11  # keeps Newton's step finite where a unit has no curvature
 
 
 @kernel
 def expand_loss(
-    kind: int, X: Floats, offset: Floats, f: Floats, linear: Floats, unit: Ints, theta: Floats,
-    eta: Floats, gradient: Floats, sizes: Floats, H: Floats,
-) -> tuple[float, float]:  # fmt: skip
+    terms: Terms, theta: Floats, eta: Floats, gradient: Floats, sizes: Floats, H: Floats
+) -> tuple[float, float]:
     """The loss and the sum of its terms' sizes. Fills eta, and adds to each unit's gradient, to
     the sizes of the terms of that, and to the lower triangle of its Hessian."""
+    kind, X, offset, f, linear, unit = terms
     total, magnitude = 0.0, 0.0
     for row in range(eta.size):
         i, value = unit[row], offset[row]

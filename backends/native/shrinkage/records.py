@@ -73,3 +73,14 @@ class Work(NamedTuple):
         return Work._make(
             [*np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))]
         )
+
+
+class Terms(NamedTuple):
+    """Row r adds `f phi(eta) + linear eta`, with `eta = offset + X[r] @ theta[unit[r]]`."""
+
+    kind: int
+    X: Floats
+    offset: Floats
+    f: Floats
+    linear: Floats
+    unit: Ints
