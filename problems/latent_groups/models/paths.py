@@ -146,6 +146,10 @@ class PathRegression:
             total -= (path @ B.T) ** 2
         return np.asarray(np.maximum(total, 0).reshape(*centres.coef.shape[:-1], self.n))
 
+    def alignments(self, paths: Floats) -> Floats:
+        """The product of each path with each unit's regressors, (K, n, c - 1)."""
+        return np.asarray(np.einsum("kt,itj->kij", paths, self._cross[..., :-1]))
+
     def scores(self, b: Floats, path: Floats) -> Floats:
         """Minus half the gradient of each unit's distance, in the slopes and then the path."""
         in_path = (

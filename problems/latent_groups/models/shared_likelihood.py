@@ -105,8 +105,7 @@ class SharedLikelihood(ProfileLikelihood):
         move with the outcome, so they stay those of one group."""
         index, y = self._point(self._one).profile.index, self._whole.y
         if self._likelihood.is_binary:
-            # A density fits a few distinct values ever better by splitting them.
-            return replace(self._expanded(self._one, index), least_variance=1.0)
+            return self._expanded(self._one, index)
         mean = np.exp(index)
         noise = mean * (y == np.round(y)).all()
         spread = max(float(((y - mean) ** 2 - noise).sum() / (mean @ mean)), 0.0)
@@ -121,7 +120,9 @@ class SharedLikelihood(ProfileLikelihood):
         gaps += self._likelihood.derivatives(self._whole.y, index)[0] / information
         columns = own.within(np.vstack([self._scaled, gaps]))
         joint = JointRegression(self.shared, own, columns, self.n_slopes)
-        return self._path_rows(groups, joint, joint.X, joint.net[:-1], columns[-1])
+        rows = self._path_rows(groups, joint, joint.X, joint.net[:-1], columns[-1])
+        # A density fits a few distinct values ever better by splitting them.
+        return replace(rows, least_variance=float(self._likelihood.is_binary))
 
     def path_losses(self, groups: Ints) -> Floats:
         point, period = self._point(groups), self.panel.period

@@ -26,7 +26,7 @@ from ..models.evidence import UnitScores
 from ..models.paths import PathRegression, members_of
 from ..search.cells import Fit
 from ..search.mixture import Mixture, posterior, tail_choices
-from ..search.path_mixture import fit_path_mixture, least_squares, slopes_of
+from ..search.path_mixture import least_squares, mixture_for_slopes, slopes_of
 from ..search.selection import Search
 from .slopes import Slopes, independent_pieces, labelled
 
@@ -139,7 +139,7 @@ def _by_paths(search: Search, groups: Ints) -> _Solution:
     """The fit moves as far as the mixture does from least squares on the same regression."""
     model = search.model
     plain = PathRegression(model.path_rows(groups))
-    mixture = fit_path_mixture(plain, groups, whiten=not model.lags)
+    mixture = mixture_for_slopes(plain, groups, whiten=not model.lags)
     hard, hard_influence = least_squares(plain, groups)
     values = model.refit(groups).values - model.bias(groups)
     values += slopes_of(mixture.regression, mixture.centres) - hard

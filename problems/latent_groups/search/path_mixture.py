@@ -13,8 +13,34 @@ from ..models.whitening import Autoregression, estimate_autoregression
 from .mixture import posterior, t_constants
 
 _TAILS = np.array([2.0, 3.0, 6.0, 15.0, 50.0, 300.0])
-_MOST_STEPS = 200
+_MOST_STEPS, _REDRAWS = 200, 2
 _PRIOR_ROWS = 20  # the pull of a period's variance to that of all periods
+
+
+class Odds:
+    """Each unit's chances of each group before its outcome is seen: a conditional logit on the
+    `features` (K, n, m) and a constant for each group."""
+
+    def __init__(self, features: Floats, shares: Floats) -> None:
+        K, n, m = features.shape
+        self._features = np.dstack([np.eye(K)[:, None].repeat(n, axis=1), features])
+        self._coef = np.append(np.log(shares + 1e-12), np.zeros(m))
+
+    @property
+    def logs(self) -> Floats:
+        return np.asarray(special.log_softmax(self._features @ self._coef, axis=0))
+
+    def scores(self) -> tuple[Floats, Floats]:
+        """Of each unit in each group, and the information."""
+        chances = np.exp(self.logs)[..., None]
+        scores = self._features - (chances * self._features).sum(axis=0)
+        return scores, np.tensordot(chances * scores, scores, ([0, 1], [0, 1]))
+
+    def improve(self, members: Floats) -> None:
+        """One Newton step towards these probabilities, held back where they are all but certain."""
+        scores, information = self.scores()
+        step = pseudo_inverse(information)[0] @ np.tensordot(members, scores, 2)
+        self._coef += step / max(float(np.abs(scores @ step).mean()), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +50,7 @@ class PathMixture:
     regression: PathRegression
     errors: Autoregression
     centres: Centres
+    odds: Odds
     members: Floats
     ratios: Floats
     freedom: float
@@ -34,17 +61,16 @@ class PathMixture:
     def influence(self) -> Floats:
         """Each unit's effect on the slopes, by group and then common. The information is that with
         the groups known, less what is missing because they are not (Louis, 1982)."""
-        K, power = len(self.members), self.freedom + self.regression.rank
-        shares, variance = self.members.mean(axis=1), self.freedom * self.scale
+        power, variance = self.freedom + self.regression.rank, self.freedom * self.scale
         weights = power / (self.ratios * variance)
         scores, information = _known_groups(self.regression, self.centres, self.members * weights)
         size = len(information)
-        information = np.pad(information, (0, K))
-        information[size:, size:] = self.regression.n * (np.diag(shares) - np.outer(shares, shares))
-        mean = np.zeros((self.regression.n, size + K))
+        of_odds, odds_information = self.odds.scores()
+        information = np.pad(information, (0, len(odds_information)))
+        information[size:, size:] = odds_information
+        mean = np.zeros((self.regression.n, len(information)))
         for k, (score, members) in enumerate(zip(scores, self.members, strict=True)):
-            of_shares = np.broadcast_to(np.eye(K)[k] - shares, (len(score), K))
-            whole = np.hstack([score * weights[k, :, None], of_shares])
+            whole = np.hstack([score * weights[k, :, None], of_odds[k]])
             information -= whole.T * members @ whole
             information[:size, :size] -= score.T * (2 * members * weights[k] ** 2 / power) @ score
             mean += whole * members[:, None]
@@ -82,9 +108,15 @@ def _known_groups(
     return scores, gram
 
 
-def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> PathMixture:
+def fit_path_mixture(
+    plain: PathRegression, groups: Ints, *, whiten: bool, by_regressors: bool = False
+) -> PathMixture:
     """By EM from these groups, whose residuals give the errors' variance in each period and their
-    serial correlation. `loglik` is that of the rows as given, so that any two can be compared."""
+    serial correlation. `loglik` is that of the rows as given, so that any two can be compared.
+
+    With `by_regressors`, a unit's chances of a group rise or fall as its regressors follow that
+    group's path. Where they do, equal chances for all units would bias the slopes.
+    """
     rows, members = plain.rows, members_of(groups, int(groups.max()) + 1)
     residuals = plain.residuals(groups, plain.fit(members))
     # The floor makes exact fits tie, whatever their rounding errors.
@@ -105,6 +137,8 @@ def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> Pa
     dimensions, tails = max(rank.sum(), 1), _TAILS[:, None, None]
     constants = t_constants(_TAILS, rank)
 
+    features = regression.alignments(regression.fit(members).paths)
+    odds = Odds(features if by_regressors else features[..., :0], members.mean(axis=1))
     weights, scales, before, best = members, None, -np.inf, -1
     for _ in range(_MOST_STEPS):
         centres = regression.fit(weights)
@@ -116,17 +150,29 @@ def fit_path_mixture(plain: PathRegression, groups: Ints, *, whiten: bool) -> Pa
         # A path is itself uncertain. Without this, a centre would gain by settling on one unit.
         distances += np.outer(scales[best] / np.maximum(weights.sum(axis=1), 1), rank)
         ratios = 1 + distances / (tails * scales[:, None, None])
-        shares = members.mean(axis=1, keepdims=True)
-        each, totals = posterior(
-            np.log(shares + 1e-300) - special.xlogy((tails + rank) / 2, ratios)
-        )
+        each, totals = posterior(odds.logs - special.xlogy((tails + rank) / 2, ratios))
         logliks = totals.sum(axis=1) + constants - dimensions / 2 * np.log(scales) + constant
+        if by_regressors and rows.least_variance:  # fat tails would discount every rare outcome
+            logliks[:-1] = -np.inf
         best, pulls = int(logliks.argmax()), each * (tails + rank) / (tails * ratios)
         members, weights, scale = each[best], pulls[best], float(scales[best])
         if converged := bool(abs(logliks[best] - before) < 3e-3):
             break
+        odds.improve(members)
         # Dividing by the weights' sum has the same fixed point, and is far quicker.
         before = logliks[best]
         scales = (pulls * distances).sum(axis=(1, 2)) / dimensions / pulls.sum(axis=1).mean(axis=1)
     shape = _TAILS[best], scale, logliks[best]
-    return PathMixture(regression, errors, centres, members, ratios[best], *shape, converged)
+    return PathMixture(regression, errors, centres, odds, members, ratios[best], *shape, converged)
+
+
+def mixture_for_slopes(plain: PathRegression, groups: Ints, *, whiten: bool) -> PathMixture:
+    """Sorting leaves its mark on the residuals of the best grouping. Those of groups that are drawn
+    from the mixture, with a fixed seed, describe the errors more truly."""
+    rng, K = np.random.default_rng(0), int(groups.max()) + 1
+    mixture = fit_path_mixture(plain, groups, whiten=False, by_regressors=True)
+    for _ in range(_REDRAWS):
+        drawn = (mixture.members.cumsum(axis=0)[:-1] < rng.random(plain.n)).sum(axis=0)
+        groups = drawn if np.unique(drawn).size == K else groups
+        mixture = fit_path_mixture(plain, groups, whiten=whiten, by_regressors=True)
+    return mixture

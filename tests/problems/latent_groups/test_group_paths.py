@@ -77,3 +77,11 @@ def test_the_correction_undoes_the_pull_of_misclassification():
     )
     assert np.abs(corrected).max() < 3 * fit.corrected().se["x1"].max()
     assert np.abs(corrected).mean() < np.abs(usual).mean()
+
+
+def test_a_regressor_that_follows_the_paths_does_not_bias_the_corrected_slope():
+    case = grouped_effects(1000, 10, 0)
+    fit = case.fit(groups=3)
+    known = case.fit(known_groups=dict(enumerate(case.groups))).common_coef["x1"]
+    assert fit.common_coef["x1"] > known + 0.02
+    assert fit.corrected().common_coef["x1"] == pytest.approx(known, abs=0.008)
