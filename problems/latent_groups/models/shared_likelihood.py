@@ -23,6 +23,11 @@ class SharedLikelihood(ProfileLikelihood):
         self._points: dict[tuple[bytes, bytes], JointPoint] = {}
         self._first: JointPoint | None = None
         super().__init__(panel, options)
+        if options.has_paths and self._likelihood.is_binary and panel.known_groups is None:
+            self.notes = (
+                "A binary outcome says little of a unit's path. With several groups, even the "
+                "corrected intervals may cover far too seldom.",
+            )
         pooled = self._point(self._one)
         self._sample = self._whole.changed(pooled.shift, self._even_weights)
         if self.n_slopes:

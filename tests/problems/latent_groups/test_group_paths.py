@@ -21,6 +21,7 @@ def test_paths_their_number_and_the_common_slope_are_found(family):
     pairs = match_groups(fit.groups, truth)
     paths = true_paths(20, 3)[[pairs[group] for group in fit.group_paths]]
     assert np.corrcoef(fit.group_paths.T.to_numpy().ravel(), paths.ravel())[0, 1] > 0.9
+    assert ("says little of a unit" in fit.summary()) == (family == "logit")
     corrected = fit.corrected()
     assert abs(corrected.common_coef["x1"] - 0.5) < 3 * corrected.common_se["x1"]
 
