@@ -22,7 +22,8 @@ bench: $(VENV)/.dev $(VENV)/.adelie
 	$(BIN)/python -m benchmarks.report results/bench.json results/side.json
 	$(BIN)/python -m benchmarks.calls > results/calls.md
 	$(BIN)/python -m benchmarks.paths $(VENV)/adelie/bin/python > results/paths.md
-	cat results/calls.md results/paths.md
+	$(BIN)/python -m benchmarks.many_effects > results/effects.md
+	cat results/calls.md results/paths.md results/effects.md
 
 # Each benchmark and script once, untimed, so that they keep working.
 bench-check: $(VENV)/.dev

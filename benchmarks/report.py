@@ -28,6 +28,18 @@ def read(path, side_path):
     return table.assign(speed_up=best_peer / table["ms"]), run["machine_info"]["cpu"]["brand_raw"]
 
 
+def overview(table):
+    """A row per problem: our backends, the fastest peer, and its time over that of our default."""
+    peers = table[table["peer"]].sort_values("ms").drop_duplicates("group").set_index("group")
+    ours = table[~table["peer"]].pivot(index="group", columns="name", values="ms").loc[peers.index]
+    rows = ours.reindex(columns=["auto", "clarabel", "ecos"])
+    rows["auto"] = rows["auto"].fillna(ours["native"]).fillna(ours["highs"])
+    rows = rows.assign(**{"fastest peer": peers["name"], "its ms": peers["ms"]})
+    rows["its time / ours"] = peers["ms"] / rows["auto"].fillna(rows["clarabel"])
+    rows = rows.sort_index(key=lambda names: names.str.lower()).rename_axis("ms")
+    return rows.astype(object).where(rows.notna(), None).to_markdown(floatfmt=",.1f")
+
+
 def markdown(table):
     ordered = table.sort_values(["group", "peer", "ms"]).drop(columns="peer")
     ordered["group"] = ordered["group"].mask(ordered["group"].duplicated())
@@ -68,7 +80,7 @@ def chart(table, path):
 if __name__ == "__main__":
     source = Path(sys.argv[1])
     cases, processor = read(source, sys.argv[2])
-    text = f"{processor}, one thread\n\n{markdown(cases)}\n"
+    text = f"{processor}, one thread\n\n{overview(cases)}\n\n{markdown(cases)}\n"
     source.with_suffix(".md").write_text(text)
     chart(cases, source.with_suffix(".png"))
     print(text)
