@@ -60,7 +60,9 @@ def add_squares(rows: Rows, U: Floats, G: Floats, q: Floats, sizes: Floats, imag
 
 
 @kernel
-def bound_squares(rows: Rows, squares: Squares, tol: float, x: Floats, sums: Floats) -> float:
+def bound_squares(
+    rows: Rows, squares: Squares, centre: Floats, tol: float, x: Floats, sums: Floats
+) -> float:
     """Write the bounds on the squares into x, and return the loss.
 
     Each variable's row of `sums` gains its gradient, and how far off that may be.
@@ -73,9 +75,11 @@ def bound_squares(rows: Rows, squares: Squares, tol: float, x: Floats, sums: Flo
             start, stop = unsigned(pointers[row]), unsigned(pointers[row + unsigned(1)])
             value, parts, weight = offset[row], abs(offset[row]), rows.weight[row]
             for entry in range(start, stop):
-                part = values[entry] * x[unsigned(columns[entry])]
-                value += part
-                parts += abs(part)
+                column = unsigned(columns[entry])
+                value += values[entry] * x[column]
+                # A slope is the centre plus a move, so it has the rounding error of both.
+                size = abs(x[column]) + abs(centre[unsigned(rows.slot_of[column])])
+                parts += abs(values[entry]) * size
             pull = 2.0 * weight * value
             doubt = tol * abs(pull) + _ROUNDING * weight * parts
             for entry in range(start, stop):

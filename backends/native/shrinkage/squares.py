@@ -54,6 +54,6 @@ class SquaresShrinkage(ShrinkageSession):
         ending, iterations = find_centre(self._units, search, self.work, self.tol, self.max_iter)
         place_units(self._units, search, self.work, places, x)
         tol = self._checked_tol
-        loss = bound_squares(self._rows, self._squares, tol, x, self._sums)
+        loss = bound_squares(self._rows, self._squares, search.a, tol, x, self._sums)
         holds = is_optimal(places, search, self._linear, loss, tol, x, self._sums)
         return UNCONFIRMED if ending == CONVERGED and not holds else ending, iterations
