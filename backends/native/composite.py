@@ -12,7 +12,7 @@ from convmodel import Problem, Term, UnsupportedProblem
 from convmodel.arrays import Bools, Floats, Ints, every, freeze, frozen_csr, some
 from convmodel.backend import Duals
 from convmodel.lowering import Program
-from convmodel.lowering.epigraphs import Epigraphs, column_uses, find_epigraphs
+from convmodel.lowering.epigraphs import Epigraphs, column_uses, find_epigraphs, lone_variables
 from convmodel.sparse_rows import SparseRows
 
 # The loss of a row is f phi(eta), with phi one of these.
@@ -69,10 +69,7 @@ class Reading:
     @cached_property
     def epigraphs(self) -> list[Epigraphs]:
         """The cones, which must all be bounds on norms or on sums of squares."""
-        problem = self.problem
-        candidates = (self.uses == 1) & (problem.lower <= 0) & (problem.upper == np.inf)
-        for terms in problem.terms:
-            candidates[terms.index] = False
+        candidates = lone_variables(self._program, self.uses, self.problem.terms)
         found = [find_epigraphs(block, candidates) for block in self._program.cones]
         blocks = [block for block in found if block is not None]
         require(len(blocks) == len(found), "a cone is more than a bound on a norm or squares")

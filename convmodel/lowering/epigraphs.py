@@ -74,13 +74,19 @@ def column_uses(program: Program) -> Ints:
     return uses
 
 
+def lone_variables(program: Program, uses: Ints, terms: Iterable[TermBlock]) -> Bools:
+    """Those that could be epigraphs: in one entry, in no term, and free to rise from zero."""
+    is_lone: Bools = (uses == 1) & (program.lower <= 0) & (program.upper == np.inf)
+    for block in terms:
+        is_lone[block.index] = False
+    return is_lone
+
+
 def epigraphs_of(program: Program, terms: Iterable[TermBlock] = ()) -> dict[int, Epigraphs]:
     """The blocks that are epigraphs, by their number. `terms` are those that it leaves out."""
     if not any(block.kind in (Cone.QUAD, Cone.RQUAD) for block in program.cones):
         return {}
-    candidates = (column_uses(program) == 1) & (program.lower <= 0) & (program.upper == np.inf)
-    for block in terms:
-        candidates[block.index] = False
+    candidates = lone_variables(program, column_uses(program), terms)
     found = {k: find_epigraphs(cones, candidates) for k, cones in enumerate(program.cones)}
     return {k: each for k, each in found.items() if each is not None}
 
