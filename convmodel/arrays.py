@@ -2,7 +2,7 @@
 
 import math
 from enum import StrEnum
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ Bools: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = sparse.csr_array
 
 _FLOAT = np.dtype(np.float64)
+_CSR_FIELDS = vars(sparse.csr_array((np.empty(0), np.empty(0, np.int32), [0, 0]), shape=(1, 1)))
+_CSR_IS_PLAIN = _CSR_FIELDS.keys() == {"_shape", "maxprint", "data", "indices", "indptr"}
 
 ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 KindT = TypeVar("KindT", bound=StrEnum)
@@ -48,6 +50,13 @@ def owned(array: ArrayT) -> ArrayT:
     return array if link is None and array.flags.c_contiguous else freeze(array.copy())
 
 
+def is_frozen_vector(values: object, size: int) -> TypeGuard[Floats]:
+    """Whether it is stored as `vector` would leave it. The values are not looked at."""
+    if not (type(values) is np.ndarray and values.dtype is _FLOAT and values.shape == (size,)):
+        return False
+    return values.base is None and not values.flags.writeable
+
+
 def all_finite(values: Floats) -> bool:
     """A finite sum of squares settles it in one pass, with no temporary array."""
     flat = values.ravel("K")
@@ -56,6 +65,8 @@ def all_finite(values: Floats) -> bool:
 
 def as_floats(name: str, values: object) -> Floats:
     """View or convert `values` as float64."""
+    if type(values) is np.ndarray and values.dtype is _FLOAT:
+        return values
     try:
         if isinstance(values, np.ma.MaskedArray):
             values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
@@ -79,14 +90,22 @@ def require_finite(name: str, values: Floats, *, allow_infinite: bool = False) -
     raise InputError(f"{name}{where} is {values[position]}; it must be a finite number")
 
 
+def filled(size: int, value: float | Floats) -> Floats:
+    """A read-only vector of one value."""
+    array = np.empty(size)
+    array.fill(value)
+    return freeze(array)
+
+
 def vector(
     name: str, values: object, size: int | None = None, *, allow_infinite: bool = False
 ) -> Floats:
     """A read-only float vector. A scalar is repeated `size` times."""
-    is_ready = type(values) is np.ndarray and values.dtype is _FLOAT
-    array = cast(Floats, values) if is_ready else as_floats(name, values)
+    array = as_floats(name, values)
+    if array.shape == (size,) and not allow_infinite and math.isfinite(np.vdot(array, array)):
+        return owned(array)
     if array.ndim == 0 and size is not None:
-        array = freeze(np.full(size, array))
+        array = filled(size, array)
     if array.ndim != 1 or size not in (None, array.size):
         wanted = "a vector" if size is None else f"a vector of length {size}"
         raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
@@ -110,7 +129,7 @@ def matrix(name: str, values: Any) -> Matrix:
     Stored zeros stay, and a dense matrix stores every entry, so that the pattern does not depend
     on the values.
     """
-    if not sparse.issparse(values):
+    if not (isinstance(values, sparse.csr_array) or sparse.issparse(values)):
         values = _every_entry(name, as_floats(name, values))
     if values.ndim != 2:
         raise InputError(f"{name} must be a matrix, but has shape {values.shape}")
@@ -156,15 +175,19 @@ def index_type(largest: int) -> type[np.signedinteger[Any]]:
 
 def frozen_csr(data: Floats, columns: Ints, pointers: Ints, n_columns: int) -> Matrix:
     """Wrap arrays that nobody will write to, with no copy."""
-    index = index_type(max(data.size, n_columns))
-    return sparse.csr_array(
-        (
-            freeze(data),
-            freeze(columns.astype(index, copy=False)),
-            freeze(pointers.astype(index, copy=False)),
-        ),
-        shape=(pointers.size - 1, n_columns),
-    )
+    index, shape = index_type(max(data.size, n_columns)), (pointers.size - 1, int(n_columns))
+    columns, pointers = columns.astype(index, copy=False), pointers.astype(index, copy=False)
+    return _csr(freeze(data), freeze(columns), freeze(pointers), shape)
+
+
+def _csr(data: Floats, columns: Ints, pointers: Ints, shape: tuple[int, int]) -> Matrix:
+    """From sound parts. SciPy's constructor takes as long as a small native solve, so the matrix
+    is put together as `pickle` would, unless it has fields that we do not know."""
+    if not _CSR_IS_PLAIN:
+        return sparse.csr_array((data, columns, pointers), shape=shape)
+    made: Matrix = object.__new__(sparse.csr_array)
+    vars(made).update(_CSR_FIELDS, _shape=shape, data=data, indices=columns, indptr=pointers)
+    return made
 
 
 def sums(labels: Ints, values: Floats, size: int) -> Floats:
@@ -174,6 +197,8 @@ def sums(labels: Ints, values: Floats, size: int) -> Floats:
 
 def kind_named(kinds: type[KindT], what: str, name: object) -> KindT:
     """The member of `kinds` with this name, or an error that lists the choices."""
+    if isinstance(name, kinds):
+        return name
     try:
         return kinds(str(name).upper())
     except ValueError:

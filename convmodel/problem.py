@@ -1,14 +1,15 @@
 """The intermediate representation."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convmodel.arrays import Floats, Ints, Matrix, matrix, some, vector
+from convmodel.arrays import Floats, Ints, Matrix, filled, frozen_csr, matrix, some, vector
 from convmodel.cones import ConeBlock
 from convmodel.errors import InputError
 from convmodel.terms import Term, TermBlock
@@ -70,7 +71,7 @@ class Problem:
             cones=_blocks("cones", cones, ConeBlock),
             terms=tuple(block for block in _blocks("terms", terms, TermBlock) if block.count),
             sense=sense,
-            c0=float(vector("c0", c0, 1)[0]),
+            c0=_number("c0", c0),
         )
         for number, block in enumerate(self.cones):
             _require_columns(f"cones[{number}].F", block.F, c.size)
@@ -183,19 +184,25 @@ class Problem:
                 )
 
 
-@lru_cache(maxsize=16)
 def _no_rows(n_variables: int) -> Matrix:
-    """Shared, as it is read-only and SciPy is slow to make even an empty matrix."""
-    return matrix("A", np.empty((0, n_variables)))
+    return frozen_csr(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int32), n_variables)
 
 
 def _bound(name: str, values: ArrayLike, size: int) -> Floats:
+    absent = -np.inf if name.endswith("lower") else np.inf
+    if isinstance(values, float) and values == absent:
+        return filled(size, absent)
     bound = vector(name, values, size, allow_infinite=True)
-    impossible = bound == (np.inf if name.endswith("lower") else -np.inf)
+    impossible = bound == -absent
     if some(impossible):
         k = np.argmax(impossible)
         raise InputError(f"{name}[{k}] is {bound[k]}; write {-bound[k]} for no bound")
     return bound
+
+
+def _number(name: str, value: float) -> float:
+    is_ready = type(value) is float and math.isfinite(value)
+    return value if is_ready else float(vector(name, value, 1)[0])
 
 
 def _blocks(name: str, blocks: Iterable[Any], block_type: type) -> tuple[Any, ...]:

@@ -12,9 +12,9 @@ import numpy as np
 from convmodel.arrays import Floats, Ints, Matrix, every, frozen_csr, owned, sums
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class SparseRows:
-    """CSR arrays; a column may repeat within a row.
+    """CSR arrays; a column may repeat within a row. Never changed once made.
 
     `width` is the length of every row when they are all alike. Such rows form a rectangle, on
     which each operation is a block copy.
@@ -84,14 +84,18 @@ class SparseRows:
         if self.width is not None:
             columns, values = self._as_rectangle()
             return SparseRows.rectangle(columns.take(rows, axis=0), values.take(rows, axis=0))
-        lengths = self.lengths()[rows]
+        firsts = self.pointers.take(rows)
+        lengths = self.pointers[1:].take(rows) - firsts
         pointers = _pointers(lengths)
-        entries = (self.pointers[rows] - pointers[:-1]).repeat(lengths) + np.arange(pointers[-1])
-        return SparseRows(pointers, self.columns[entries], self.values[entries], None)
+        entries = (firsts - pointers[:-1]).repeat(lengths)
+        entries += np.arange(entries.size)
+        return SparseRows(pointers, self.columns.take(entries), self.values.take(entries), None)
 
     def scaled(self, factors: Floats) -> "SparseRows":
         """Multiply by a scalar, or each row by its own factor."""
         if factors.ndim and self.width != 1:
+            if every(factors == 1):
+                return self
             factors = factors.repeat(self.lengths())
         return SparseRows(self.pointers, self.columns, self.values * factors, self.width)
 
@@ -149,5 +153,5 @@ class SparseRows:
 
 def _pointers(lengths: Ints) -> Ints:
     pointers = np.zeros(lengths.size + 1, np.intp)
-    lengths.cumsum(out=pointers[1:])
+    lengths.astype(np.intp, copy=False).cumsum(out=pointers[1:])
     return pointers

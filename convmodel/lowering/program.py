@@ -46,7 +46,16 @@ class ConeRows(NamedTuple):
         """Every cone's entries from `first` on."""
         if self.n_cones == 1:
             return self.F.between(first, self.size), self.g[first:]
-        return self.entries(np.arange(first, self.size))
+        F, size = self.F, self.size
+        cuts = F.pointers[first::size]
+        skipped = (cuts - F.pointers[:-1:size]).cumsum()
+        entries = skipped.repeat(F.pointers[size::size] - cuts)
+        entries += np.arange(entries.size)
+        pointers = np.empty(self.n_cones * (size - first) + 1, np.intp)
+        pointers[:-1] = (F.pointers[:-1].reshape(-1, size)[:, first:] - skipped[:, None]).ravel()
+        pointers[-1] = entries.size
+        rows = SparseRows(pointers, F.columns.take(entries), F.values.take(entries), F.width)
+        return rows, self.g.reshape(-1, size)[:, first:].flatten()
 
 
 @dataclass(frozen=True, eq=False)
