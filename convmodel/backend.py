@@ -76,7 +76,11 @@ class Outcome(NamedTuple):
 
 
 class Session(Protocol):
-    """One problem, set up for one solver."""
+    """One problem, set up for one solver.
+
+    A session that checks its own answers may also have `argmin(c, start)`. It returns the optimal
+    x, read-only, or None to leave the call to `solve`. Its arguments may hold NaN or infinity.
+    """
 
     @property
     def updates(self) -> Collection[str]:

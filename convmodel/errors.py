@@ -1,5 +1,10 @@
 """The exceptions and warnings of the whole library."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from convmodel.solution import Solution
+
 
 class InputError(ValueError):
     """The input cannot be used as given. The message names the cause."""
@@ -10,7 +15,9 @@ class UnsupportedProblem(InputError):
 
 
 class SolverError(RuntimeError):
-    """A solver ended without a usable answer."""
+    """A solver ended without a usable answer. `solution` is set by `argmin`."""
+
+    solution: "Solution | None" = None
 
 
 class BackendUnavailable(RuntimeError):

@@ -1,6 +1,6 @@
 """`solve`, `compile`, and the choice of backend."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from threading import Lock
 from time import perf_counter
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convmodel.arrays import Floats, vector
+from convmodel.arrays import Floats, freeze, is_frozen_vector, vector
 from convmodel.backend import Outcome, Session, Settings
 from convmodel.checking import Judge
-from convmodel.errors import BackendUnavailable, InputError, UnsupportedProblem
+from convmodel.errors import BackendUnavailable, InputError, SolverError, UnsupportedProblem
 from convmodel.lowering.epigraphs import epigraphs_of, tighten
 from convmodel.lowering.program import Program
 from convmodel.model import Model
@@ -22,6 +22,8 @@ from convmodel.solution import Solution, Status, best_status_first
 
 # Specialists first: each declines what it cannot solve.
 _AUTO_ORDER = ("native", "highs", "clarabel", "mosek", "ecos")
+
+Argmin = Callable[[Floats, Floats], Floats | None]
 
 
 class _Attempt:
@@ -33,9 +35,11 @@ class _Attempt:
         self._settings = settings
         self._judge = Judge(self._backend.compile, settings)
         self._set_up(problem)
+        #: The session's own `argmin`, for as long as it holds the problem that was compiled.
+        self.argmin: Argmin | None = getattr(self._session, "argmin", None)
 
     def _set_up(self, problem: Problem) -> None:
-        began = perf_counter()
+        began, self.argmin = perf_counter(), None
         try:
             self._session: Session = self._backend.compile(problem, self._settings)
         except UnsupportedProblem as error:
@@ -153,6 +157,28 @@ class CompiledProblem:
             if self._auto:
                 return self._solve_with_fallback(problem, point)
             return self._attempts[0].solve(problem, point)
+
+    def argmin(self, c: ArrayLike, start: ArrayLike | None = None) -> Floats:
+        """`solve(c, start=start).x`, read-only, for inner loops that want nothing else.
+
+        It makes no `Solution`, which takes as long as a small native solve. Any status but optimal
+        raises `SolverError`, whose `solution` holds the rest.
+        """
+        n = self.problem.c.size
+        if is_frozen_vector(c, n) and is_frozen_vector(start, n):
+            with self._turn:
+                direct = self._attempts[0].argmin
+                if direct is not None and (x := direct(c, start)) is not None:
+                    return x
+        solution = self.solve(c, start=start)
+        if solution.status is not Status.OPTIMAL:
+            error = SolverError(
+                f"the solve ended '{solution.status}' on {solution.backend} "
+                f"({solution.solver_status})"
+            )
+            error.solution = solution
+            raise error
+        return freeze(solution.x)
 
     def _add_attempt(self) -> bool:
         while self._untried:

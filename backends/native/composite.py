@@ -87,7 +87,7 @@ class Composite:
         problem = reading.problem
         require(every(problem.row_lower == problem.row_upper), "it has an inequality row")
         require(problem.n_rows == sum(b.count for b in problem.terms), "it has other rows or terms")
-        self.uses, self.blocks = reading.uses, reading.epigraphs
+        self.sign, self.uses, self.blocks = problem.sign, reading.uses, reading.epigraphs
         self.squares = [block for block in self.blocks if block.second is not None]
         self.norms = [block for block in self.blocks if block.second is None]
         require(bool(self.squares) != bool(problem.terms), "it needs squares or terms, not both")
@@ -199,6 +199,8 @@ class Composite:
 def _bounds(blocks: list[Epigraphs]) -> tuple[Ints, Floats]:
     if not blocks:
         return np.empty(0, np.intp), np.empty(0)
+    if len(blocks) == 1:
+        return blocks[0].index, blocks[0].per_unit()
     return np.concatenate([b.index for b in blocks]), np.concatenate([b.per_unit() for b in blocks])
 
 

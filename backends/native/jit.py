@@ -39,6 +39,27 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
+def repeated(compiled: Function) -> Function:
+    """The kernel, for many calls whose arguments have the very same types as in the first.
+
+    Numba takes longer to look up the types of named tuples than a small kernel takes to run. While
+    there is one compiled version, the first call has shown that it is the right one.
+    """
+    entry: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is not None:
+            return entry(*arguments)
+        result = compiled(*arguments)
+        # As a plain dict, since an OrderedDict hashes its keys to list its values.
+        versions = list(dict.values(getattr(compiled, "overloads", {})))
+        entry = versions[0].entry_point if len(versions) == 1 else compiled
+        return result
+
+    return cast(Function, call)
+
+
 def _compiled(function: Function, **options: bool) -> Function:
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))

@@ -139,3 +139,64 @@ def test_stops_at_max_iter_with_its_last_point():
     solution = cm.solve(build(*random_sub_step(0, 4, "plain"))[0], "native", max_iter=1)
     assert solution.status == "limit"
     assert solution.residuals.primal < 1e-9 < solution.residuals.dual
+
+
+def frozen(values):
+    array = np.array(values, float)
+    array.setflags(write=False)
+    return array
+
+
+def compiled_and_used(backend="native", **settings):
+    model, _, centre = build(*random_sub_step(0, 3, "plain"))
+    compiled = cm.compile(model, backend, **settings)
+    first = compiled.solve()
+    norms = np.flatnonzero(compiled.problem.c)[1:]
+    return compiled, frozen(first.x), norms, centre.index
+
+
+@pytest.mark.parametrize("backend", ["native", "auto", "clarabel"])
+@pytest.mark.parametrize("stored", [frozen, np.array, list])
+def test_argmin_is_the_point_of_solve_whichever_costs_change(backend, stored):
+    compiled, x, norms, _ = compiled_and_used(backend)
+    rng, c = np.random.default_rng(0), compiled.problem.c.copy()
+    for changed in (norms, norms, norms[0] - 1, norms, [0], norms):
+        c[changed] = rng.uniform(0.1, 2, np.shape(changed))
+        x = compiled.argmin(stored(c), stored(x))
+        assert not x.flags.writeable
+        expected = cm.solve(compiled.problem.updated(c=c), "clarabel", tol=1e-10)
+        assert c @ x == pytest.approx(expected.objective, rel=1e-6)
+        np.testing.assert_allclose(x, expected.x, atol=2e-3)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_argmin_refuses_any_cost_that_is_not_finite(value):
+    compiled, x, _, _ = compiled_and_used()
+    for place in range(x.size):
+        c = compiled.problem.c.copy()
+        c[place] = value
+        with pytest.raises(cm.InputError, match=rf"c\[{place}\] is"):
+            compiled.argmin(frozen(c), x)
+    np.testing.assert_allclose(compiled.argmin(compiled.problem.c, x), x, atol=1e-7)
+
+
+def test_argmin_refuses_a_wrong_length_and_a_start_without_a_centre():
+    compiled, x, _, centre = compiled_and_used()
+    with pytest.raises(cm.InputError, match="c must be a vector of length"):
+        compiled.argmin(frozen(compiled.problem.c[:-1]), x)
+    start = x.copy()
+    start[centre] = np.nan
+    with pytest.raises(cm.InputError, match=r"start\[\d+\] is nan"):
+        compiled.argmin(frozen(compiled.problem.c), frozen(start))
+
+
+def test_argmin_raises_with_the_solution_unless_it_is_optimal():
+    compiled, x, norms, _ = compiled_and_used(max_iter=1)
+    with pytest.raises(cm.SolverError, match="ended 'limit' on native") as caught:
+        compiled.argmin(frozen(compiled.problem.c), frozen(x + 50))
+    assert caught.value.solution.status == "limit"
+
+    compiled, c = compiled_and_used("auto")[0], compiled.problem.c.copy()
+    c[norms[0]] = -1.0
+    with pytest.raises(cm.SolverError, match="ended 'unbounded'"):
+        compiled.argmin(frozen(c), x)

@@ -28,26 +28,30 @@ def find_centre_layout(composite: Composite) -> CentreLayout:
     tails, p = SparseRows.stack([block.F for block in norms]), norms[0].tail_size
     differences = "its norms are not all distances from one centre"
     require(p and every(tails.lengths() == 2) and not any(some(b.g) for b in norms), differences)
-    columns, values = tails.columns.reshape(-1, p, 2), tails.values.reshape(-1, p, 2)
-    n, n_variables = len(columns), composite.uses.size
+    n, n_variables = tails.count // p, composite.uses.size
     require(n > 1, differences)
 
-    left, right = columns[..., 0], columns[..., 1]
-    first_is_centre = (left[0] == left[1]) | (left[0] == right[1])
-    centre = np.where(first_is_centre, left[0], right[0]).astype(np.intp)
-    on_left = left == centre
-    slopes = np.where(on_left, right, left).astype(np.intp)
-    coefficient = np.where(on_left, values[..., 1], values[..., 0])
-    stretch = np.abs(coefficient[:, 0])
+    left, right = tails.columns.reshape(-1, 2).T.astype(np.intp, order="C")
+    first_is_centre = (left[:p] == left[p : 2 * p]) | (left[:p] == right[p : 2 * p])
+    centre = np.where(first_is_centre, left[:p], right[:p])
+    units, slots = np.arange(n).repeat(p), np.arange(p)[None].repeat(n, axis=0).ravel()
+    centres, at_left, at_right = centre.take(slots), tails.values[::2], tails.values[1::2]
+    on_left, slopes = left == centres, left + right - centres
+    coefficient = np.where(on_left, at_right, at_left)
+    sizes = np.abs(coefficient)
+    stretch = sizes[::p]
     require(
-        every(on_left != (right == centre))
-        and every(values[..., 0] == -values[..., 1])
-        and every(np.abs(coefficient) == stretch[:, None])
+        every(on_left != (right == centres))
+        and not some(at_left + at_right)
+        and every(sizes == stretch.repeat(p))
         and every(stretch),
         differences,
     )
     require(every(composite.uses[centre] == n), "the centre is used outside the norms")
-    unit_of, slot_of = np.full(n_variables, -1), np.zeros(n_variables, np.intp)
-    unit_of[slopes], slot_of[slopes] = np.arange(n)[:, None], np.arange(p)
+    unit_of, slot_of = np.zeros((2, n_variables), np.intp)
+    unit_of.fill(-1)
+    unit_of[slopes], slot_of[slopes] = units, slots
     require(np.count_nonzero(unit_of >= 0) == n * p, "a slope stands in two norms")
-    return CentreLayout(slopes, centre, coefficient, stretch, unit_of, slot_of)
+    return CentreLayout(
+        slopes.reshape(n, p), centre, coefficient.reshape(n, p), stretch, unit_of, slot_of
+    )

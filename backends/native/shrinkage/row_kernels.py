@@ -1,5 +1,7 @@
 """Kernels that read the problem's own costs and rows: before a solve, and to check it."""
 
+import math
+
 from convmodel.arrays import Floats, Ints
 
 from ..jit import kernel, unsigned
@@ -13,9 +15,9 @@ def read_call(
     c: Floats, sign: float, start: Floats, places: Places, watched: Ints, known: Floats,
     search: Search,
 ) -> tuple[bool, bool]:  # fmt: skip
-    """Fill the search's weights and start, and bring `known` up to date with `c[watched]`.
+    """Fill the search's weights and start.
 
-    Returns whether the norms' and centre's costs fit the structure, and whether `known` changed.
+    Returns whether those fit the structure, and whether `c[watched]` differs from `known`.
     """
     fits, changed = True, False
     for j in range(places.centre.size):
@@ -25,11 +27,9 @@ def read_call(
         norm = unsigned(places.norms[i])
         search.w[i] = sign * c[norm] * places.per_distance[i]
         search.r[i] = start[norm] / places.per_distance[i]
-        fits &= search.w[i] >= 0.0
+        fits &= (search.w[i] >= 0.0) & (search.w[i] < math.inf)
     for k in range(watched.size):
         changed |= known[k] != c[unsigned(watched[k])]
-    for k in range(watched.size if changed else 0):
-        known[k] = c[watched[k]]
     return fits, changed
 
 

@@ -24,6 +24,7 @@ class ShrinkageSession(ABC):
     def __init__(
         self, composite: Composite, layout: CentreLayout, settings: Settings, loss_columns: Ints
     ) -> None:
+        from ..jit import repeated
         from .row_kernels import read_call
 
         self.composite, self.layout, self.settings = composite, layout, settings
@@ -32,8 +33,9 @@ class ShrinkageSession(ABC):
         self.places = Places(layout.slopes, layout.centre, composite.norm_index, per_distance)
         n, p = layout.slopes.shape
         self.search, self.work = Search(np.empty(n), np.empty(p), np.empty(n)), Work.empty(n, p)
-        self._read_call, self._loss_columns = read_call, loss_columns
-        self._loss_cost, self._has_loss = np.zeros(loss_columns.size), False
+        self._read_call, self._loss_columns = repeated(read_call), loss_columns
+        self._loss_cost, self._sign = np.empty(loss_columns.size), composite.sign
+        self._loss_cost.fill(np.nan)
         self._last = freeze(np.zeros(composite.uses.size))
 
     @abstractmethod
@@ -44,21 +46,19 @@ class ShrinkageSession(ABC):
     def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
         """Fill x, with the weights in `search`. Returns the ending and the iterations."""
 
+    def read_call(self, c: Floats, start: Floats) -> tuple[bool, bool]:
+        """Whether the weights fit the structure, and whether the loss has new costs."""
+        return self._read_call(
+            c, self._sign, start, self.places, self._loss_columns, self._loss_cost, self.search
+        )
+
     def solve(self, problem: Problem, start: Floats | None) -> Outcome:
         first, layout = self._last if start is None else start, self.layout
-        fits, changed = self._read_call(
-            problem.c,
-            problem.sign,
-            first,
-            self.places,
-            self._loss_columns,
-            self._loss_cost,
-            self.search,
-        )
-        if changed or not self._has_loss:
-            self._has_loss = False  # until the new one is accepted
-            self.read_loss(problem.sign * problem.c)
-            self._has_loss = True
+        fits, is_new = self.read_call(problem.c, first)
+        if is_new:
+            self._loss_cost.fill(np.nan)  # until the new one is accepted
+            self.read_loss(self._sign * problem.c)
+            problem.c.take(self._loss_columns, out=self._loss_cost)
         require(fits, "the centre has a cost, or a norm has a negative weight")
         x = np.zeros(first.size)
         ending, iterations = self.minimise(first, x)

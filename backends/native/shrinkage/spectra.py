@@ -18,12 +18,13 @@ _POORLY_KNOWN, _TOO_FLAT, _ROUNDING = 1e-8, 1e-11, 1e-26
 class Spectra(NamedTuple):
     units: Units
     shares: Floats
+    is_accurate: bool
 
 
 def spectra_of(rows: Rows, n: int, p: int) -> Spectra:
     """Declines if the columns are nearly collinear in all units at once."""
     spectra = _diagonalised(rows, n, p)
-    if some(spectra.shares < _POORLY_KNOWN):
+    if not spectra.is_accurate:
         pooled = _diagonalised(rows._replace(unit_of=np.zeros_like(rows.unit_of)), 1, p).shares
         require_distinct(pooled, _TOO_FLAT)
     return spectra
@@ -34,15 +35,16 @@ def require_distinct(shares: Floats, least: float) -> None:
 
 
 def _diagonalised(rows: Rows, n: int, p: int) -> Spectra:
-    identity = np.zeros((p, p, n))
-    identity[range(p), range(p)] = 1.0
-    spectra = _in_basis(rows, identity)
-    if not some(spectra.shares < _POORLY_KNOWN):
+    identity = np.zeros((p * p, n))
+    identity[:: p + 1] = 1.0
+    spectra = _in_basis(rows, identity.reshape(p, p, n))
+    if spectra.is_accurate:
         return spectra
     # In the basis just found the small directions stand alone, so the rows give them in full.
     basis = spectra.units.U
-    (turn, d, Uq), shares = _in_basis(rows, basis)
-    return Spectra(Units(np.einsum("jki,kmi->jmi", basis, turn, order="C"), d, Uq), shares)
+    again = _in_basis(rows, basis)
+    U = np.einsum("jki,kmi->jmi", basis, again.units.U, order="C")
+    return again._replace(units=again.units._replace(U=U))
 
 
 def _in_basis(rows: Rows, basis: Floats) -> Spectra:
@@ -55,6 +57,8 @@ def _in_basis(rows: Rows, basis: Floats) -> Spectra:
     U, d = np.empty((p, p, n)), np.empty((p, n))
     diagonalise(G, U, d)
     shares = d / (np.einsum("kji,ik->ji", U * U, sizes) + 1e-300)
+    Uq = np.einsum("kji,ik->ji", U, q, order="C")
+    if not some(shares < _POORLY_KNOWN):
+        return Spectra(Units(U, d, Uq), shares, True)
     is_real = shares > _ROUNDING
-    Uq = np.einsum("kji,ik->ji", U, q, order="C") * is_real
-    return Spectra(Units(U, d * is_real, Uq), shares * is_real)
+    return Spectra(Units(U, d * is_real, Uq * is_real), shares * is_real, False)

@@ -1,5 +1,7 @@
 """Shrinkage when each unit's loss is a sum of squares, which is diagonalised once."""
 
+from typing import Any
+
 import numpy as np
 
 from convmodel.arrays import Floats, every, some
@@ -18,23 +20,27 @@ class SquaresShrinkage(ShrinkageSession):
         n, p = layout.slopes.shape
         require(np.count_nonzero(composite.is_primary) == (n + 1) * p, "it has other variables")
         M = composite.loss.M
-        units, lengths = layout.unit_of[M.columns], M.lengths()
-        firsts = M.pointers[:-1][lengths > 0]
-        require(every(units == units[firsts].repeat(lengths[lengths > 0])), "a square joins units")
-        from .centre_kernels import find_centre, place_units
-        from .row_kernels import bound_squares, is_optimal
-
-        self._kernels = find_centre, place_units, bound_squares, is_optimal
+        units = layout.unit_of.take(M.columns)
+        # A unit's entries may end only where a row does.
+        changes = np.empty(units.size + 1, bool)
+        np.not_equal(units[1:], units[:-1], out=changes[1:-1])
+        changes[M.pointers] = False
+        require(not some(changes), "a square joins units")
         loss_columns = np.concatenate([composite.square_index, layout.slopes.ravel()])
         super().__init__(composite, layout, settings, loss_columns)
-        sizes = [np.full(block.index.size, block.tail_size) for block in composite.squares]
-        self._squares = Squares(
-            np.concatenate(sizes), composite.square_index, composite.square_rate
-        )
+        blocks = composite.squares
+        sizes = np.array([b.tail_size for b in blocks]).repeat([b.index.size for b in blocks])
+        self._squares = Squares(sizes, composite.square_index, composite.square_rate)
         self._sums = np.zeros((composite.uses.size, 2))
         self._checked_tol = settings.checked_tol / 10
 
     def read_loss(self, cost: Floats) -> None:
+        from ..jit import repeated
+        from .centre_kernels import find_centre, place_units
+        from .row_kernels import bound_squares, is_optimal
+
+        kernels = find_centre, place_units, bound_squares, is_optimal
+        self._kernels: list[Any] = [repeated(each) for each in kernels]
         loss, layout = self.composite.loss, self.layout
         M, weight = loss.M, self.composite.row_weights(cost)[0]
         self._rows = Rows(
@@ -47,6 +53,15 @@ class SquaresShrinkage(ShrinkageSession):
             is_opposed = (d > 0) | (np.abs(turned) <= 1e-12 * np.abs(linear).sum(axis=1))
             require(every(is_opposed), "a slope has a cost but no curvature")
             Uq -= turned * (d > 0)
+
+    def argmin(self, c: Floats, start: Floats) -> Floats | None:
+        fits, is_new = self.read_call(c, start)
+        if is_new or not fits or self.settings.verbose:
+            return None
+        x = np.zeros(c.size)
+        ending = self.minimise(start, x)[0]
+        x.setflags(write=False)
+        return x if ending == CONVERGED else None
 
     def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
         find_centre, place_units, bound_squares, is_optimal = self._kernels
