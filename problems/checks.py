@@ -16,6 +16,7 @@ from convmodel.arrays import Floats, as_floats
 from .frames import as_pandas, holds_reals
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
+_LABELLED = (pd.Series, pd.DataFrame)
 
 
 def choice(name: str, value: object, choices: Collection[object]) -> None:
@@ -24,18 +25,16 @@ def choice(name: str, value: object, choices: Collection[object]) -> None:
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+    is_whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    if not (is_whole and least <= int(value) <= most):
         limits = f"{least} or more" if most == np.inf else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number, {limits}; got {value!r}")
     return int(value)
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    is_real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
+    number = float(value) if is_real else np.nan
     if not (0 < number < np.inf or (or_zero and number == 0)):
         raise InputError(
             f"{name} must be a finite number {'>=' if or_zero else '>'} 0, got {value!r}"
@@ -52,7 +51,7 @@ def confidence_level(level: float) -> float:
 def numbers(name: str, values: Any) -> Floats:
     """As floats, with pandas' missing values as NaN."""
     values = as_pandas(values)
-    if not isinstance(values, pd.Series | pd.DataFrame):
+    if not isinstance(values, _LABELLED):
         return as_floats(name, values)
     table = pd.DataFrame(values)
     odd = [table.iloc[:, j] for j, dtype in enumerate(table.dtypes) if dtype.kind not in "iufb"]
@@ -95,7 +94,7 @@ def columns(name: str, values: Any, size: int | None = None) -> tuple[Floats, li
 
 def common_index(**arguments: Any) -> "pd.Index[Any] | None":
     """The row labels of the pandas arguments. Rows are paired by position, so these must agree."""
-    labelled = {k: v.index for k, v in arguments.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    labelled = {k: v.index for k, v in arguments.items() if isinstance(v, _LABELLED)}
     first = next(iter(labelled), None)
     for name, index in labelled.items():
         if first and len(index) == len(labelled[first]) and not index.equals(labelled[first]):

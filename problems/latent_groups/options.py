@@ -1,7 +1,7 @@
 """The options of `classo`: the one definition behind both functions, their help and the command."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import islice
 from typing import Any
 
@@ -123,9 +123,8 @@ class Options:
     )
 
     def __post_init__(self) -> None:
-        for name, option in self.__dataclass_fields__.items():
-            if option.metadata["choices"]:
-                choice(name, getattr(self, name), option.metadata["choices"])
+        for name, choices in _CHOICES:
+            choice(name, getattr(self, name), choices)
         self.has_paths = isinstance(self.time_effects, str) and self.time_effects == "group"
         if not (self.has_paths or isinstance(self.time_effects, bool | np.bool_)):
             raise InputError(
@@ -193,6 +192,9 @@ class Options:
                 f"{n_units} units that can be used"
             )
         return self.counts
+
+
+_CHOICES = [(f.name, f.metadata["choices"]) for f in fields(Options) if f.metadata["choices"]]
 
 
 def _some(name: str, values: Any) -> list[Any]:

@@ -32,7 +32,11 @@ class OwnEffects:
     ) -> None:
         self.segments, self._intercept, self._trends = segments, intercept, trends
         self._is_plain = root is None and not len(trends)
-        self.root = np.ones(segments.n_rows) if root is None else root
+        self._root = root
+
+    @cached_property
+    def root(self) -> Floats:
+        return np.ones(self.segments.n_rows) if self._root is None else self._root
 
     @cached_property
     def columns(self) -> Floats:

@@ -1,12 +1,13 @@
 """The last stage: the rows in use and their columns become a `Panel`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Floats, all_finite
+from convmodel.arrays import Floats, all_finite, some
 
 from .data import Absorbed, Panel
 from .rows import Rows
@@ -60,14 +61,15 @@ def make_panel(
 
 def _stacked(block: Block, rows: Rows) -> Floats:
     """A copy, so that nothing refers to the caller's arrays."""
-    stacked = np.empty((len(block.names), int(rows.lengths.sum())))
-    for column, values in zip(stacked, block.columns, strict=True):
-        column[:] = values
-    if not all_finite(stacked):
+    stacked = np.array(block.columns, np.float64, order="C").reshape(-1, rows.count)
+    if all_finite(stacked):
+        return stacked
+    if some(np.isinf(stacked)):
         for name, values in zip(block.names, stacked, strict=True):
             rows.require_finite(name, values)
-            if np.isnan(values).all():
-                raise InputError(f"{name!r} is missing in every row")
+    for name, last, values in zip(block.names, stacked[:, -1].tolist(), stacked, strict=True):
+        if math.isnan(last) and np.isnan(values).all():
+            raise InputError(f"{name!r} is missing in every row")
     return stacked
 
 

@@ -162,9 +162,7 @@ def _summing(panel: Panel, errors: Floats, *, by_unit: bool) -> Any:
     if not by_unit:
         return sparse.diags_array(errors)
     rows = np.arange(errors.size + 1, dtype=np.int32)
-    return sparse.csr_array(
-        (errors, rows[:-1], rows[np.append(panel.segments.starts, errors.size)])
-    )
+    return sparse.csr_array((errors, rows[:-1], rows[panel.segments.edges]))
 
 
 def _between_periods(steps: Ints, scores: Floats, lags: int) -> Floats:

@@ -1,6 +1,7 @@
 """A panel that is ready to estimate on: sorted, complete and finite."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -109,6 +110,13 @@ class Panel:
         """All the fixed effects but those of the units. Those of the periods come last."""
         return (*self.absorbed, *filter(None, [self.period_effects]))
 
+    def changed(self, **fields: Any) -> "Panel":
+        """`dataclasses.replace`, at a fifth of its cost."""
+        panel = object.__new__(Panel)
+        vars(panel).update(vars(self), **fields)
+        vars(panel).pop("_gaps", None)
+        return panel
+
     def with_period_effects(self) -> "Panel":
         if not self.periods.given:
             raise InputError("time_effects needs the periods: pass time")
@@ -127,22 +135,30 @@ class Panel:
     def rows_before(self, lag: int, user: str) -> Ints:
         return self.periods.rows_before(self.segments.owners(), self.period, lag, user)
 
+    def gaps(self, user: str) -> Floats:
+        """The periods since the row before; infinite for a unit's first row."""
+        self.periods.require_order(user)
+        return self._gaps
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        return self.periods.gaps(self.segments.owners(), self.period, "the panel")
+
     def follows_previous_row(self, user: str) -> Bools:
         """Whether the row before is the same unit's, one period earlier."""
-        follows: Bools = self.periods.gaps(self.segments.owners(), self.period, user) == 1
+        follows: Bools = self.gaps(user) == 1
         return follows
 
-    def take(self, rows: Ints) -> "Panel":
+    def take(self, rows: Ints, **changes: Any) -> "Panel":
         """These rows, in order and perhaps repeated. Units left with none disappear."""
-        lengths = run_lengths(rows, np.append(self.segments.starts, self.segments.n_rows))
+        lengths = run_lengths(rows, self.segments.edges)
         per_row = {
             name: values.take(rows, axis=-1)
             for name in ("columns", "period", "rows", "Z", "offset", "common", "weights")
             if (values := getattr(self, name)) is not None
         }
         present = lengths > 0
-        return replace(
-            self,
+        return self.changed(
             segments=Segments(lengths[present]),
             units=self.units[present],
             clusters=tuple(each.take(rows) for each in self.clusters),
@@ -150,20 +166,23 @@ class Panel:
             period_effects=self.period_effects and self.period_effects.take(rows),
             known_groups=self.known_groups and self.known_groups.take(present),
             **per_row,
+            **changes,
         )
 
     def without_rows(self, unwanted: Bools, reason: str) -> "Panel":
         """Leave rows out and record it, with the units that this empties."""
-        if not some(unwanted):
+        count = int(np.count_nonzero(unwanted))
+        if not count:
             return self
-        if unwanted.all():
+        if count == unwanted.size:
             raise InputError(f"no rows are left after leaving out those with {reason}")
-        emptied = np.logical_and.reduceat(unwanted, self.segments.starts)
         rows, units = dict(self.dropped_rows), dict(self.dropped_units)
-        rows[reason] = rows.get(reason, 0) + int(unwanted.sum())
-        if emptied.any():
+        rows[reason] = rows.get(reason, 0) + count
+        rest = self.take((~unwanted).nonzero()[0], dropped_rows=rows, dropped_units=units)
+        if rest.segments.count < self.segments.count:
+            emptied = np.logical_and.reduceat(unwanted, self.segments.starts)
             units[reason] = units.get(reason, []) + self.units[emptied].tolist()
-        return replace(self.take(np.flatnonzero(~unwanted)), dropped_rows=rows, dropped_units=units)
+        return rest
 
     def without_units(self, unwanted: Bools, reason: str) -> "Panel":
         if not some(unwanted):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Floats, Ints, every
 
 from ..frames import Frame
-from .labels import codes_of, name_of
+from .labels import codes_of, is_whole_numbers, name_of
 from .periods import Periods, read_periods
 from .segments import Segments
 
@@ -76,6 +76,8 @@ def read_keys(unit: Any, time: Any, size: int, *, rows_are_in_time: bool = True)
 
     Without `time`, a unit's rows are consecutive periods if `rows_are_in_time`.
     """
+    if time is not None and (keys := _as_rectangle(unit, time, size)):
+        return keys
     (unit_codes, units), unit_name = codes_of("unit", unit, size), name_of(unit, "unit")
     if time is None:
         rows = np.argsort(unit_codes, kind="stable")[np.count_nonzero(unit_codes < 0) :]
@@ -89,6 +91,31 @@ def read_keys(unit: Any, time: Any, size: int, *, rows_are_in_time: bool = True)
     period, labels = codes_of("time", time, size)
     period, periods = read_periods(name_of(time, "time"), labels, unit_codes, period)
     return sort_rows(Keys(size, np.arange(size), unit_codes, period, units, unit_name, periods))
+
+
+def _as_rectangle(unit: Any, time: Any, size: int) -> Keys | None:
+    """The usual panel, balanced and sorted by whole numbers, needs neither coding nor sorting."""
+    if not (is_whole_numbers(unit) and is_whole_numbers(time)):
+        return None
+    ids, times = np.asarray(unit), np.asarray(time)
+    if not (size and ids.shape == times.shape == (size,)):
+        return None
+    length = int(ids.searchsorted(ids[0], "right"))
+    if not length or size % length:
+        return None
+    units, labels = ids[::length].copy(), times[:length].copy()
+    if not (
+        every(times[length:] == times[:-length])
+        and every(ids == units.repeat(length))
+        and every(units[1:] > units[:-1])
+        and every(labels[1:] > labels[:-1])
+    ):
+        return None
+    codes = np.arange(units.size, dtype=np.int32).repeat(length)
+    by_label = np.arange(length, dtype=np.int32)[None].repeat(units.size, axis=0).ravel()
+    period, periods = read_periods(name_of(time, "time"), labels, codes, by_label)
+    parts = size, np.arange(size), codes, period, units, name_of(unit, "unit"), periods
+    return Keys(*parts, in_order=True) if period is by_label else sort_rows(Keys(*parts))
 
 
 def sort_rows(keys: Keys) -> Keys:

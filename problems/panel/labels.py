@@ -21,7 +21,7 @@ def codes_of(name: str, labels: Any, size: int) -> tuple[Ints, Any]:
         raise InputError(
             f"{name} must hold {size} labels, one per row; it has shape {labels.shape}"
         )
-    if isinstance(labels, np.ndarray | pd.Series) and labels.dtype == np.int64:
+    if is_whole_numbers(labels):
         ids = np.asarray(labels)
         lowest = int(ids.min())
         if int(ids.max()) - lowest < 2 * size:  # counting beats hashing
@@ -32,6 +32,13 @@ def codes_of(name: str, labels: Any, size: int) -> tuple[Ints, Any]:
     if not len(distinct):
         raise InputError(f"{name_of(labels, name)!r} is missing in every row")
     return codes, distinct
+
+
+def is_whole_numbers(labels: Any) -> bool:
+    """Whether they are plain integers, of which none can be missing."""
+    return (
+        type(labels) is np.ndarray or isinstance(labels, pd.Series)
+    ) and labels.dtype == np.int64
 
 
 def factorise(name: Any, labels: Any) -> tuple[Ints, Any]:

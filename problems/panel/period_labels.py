@@ -64,7 +64,9 @@ def _in_steps(ticks: Any) -> Ints:
 
 def _whole_numbers(numbers: Any) -> list[Reading]:
     """Numbers such as 20013, 200111, 112001 and 20011130 spell a part of a year, or a date."""
-    numbers, least, most = numbers.astype(np.int64), numbers.min(), numbers.max()
+    numbers, least, most = numbers.astype(np.int64), int(numbers.min()), int(numbers.max())
+    if most - least < numbers.size and most < 11800:
+        return [numbers - least]
     if least == 0 and most == 99:  # perhaps two-digit years that pass 2000
         ordered = np.sort(numbers)
         gaps = np.diff(ordered)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convmodel import InputError
-from convmodel.arrays import Floats, Ints
+from convmodel.arrays import Floats, Ints, every
 
 from ..reporting import as_typed
 from .calendars import date_steps
@@ -37,26 +37,38 @@ class Periods:
         return None if self.places is None else np.round(self.places).astype(np.int64)
 
     def require_steps(self, user: str) -> Ints:
-        if self.steps is None and not self.given:
+        self.require_order(user)
+        assert self.steps is not None
+        return self.steps
+
+    def require_order(self, user: str) -> None:
+        if self.places is None and not self.given:
             raise InputError(f"{user} needs the periods: pass time")
-        if self.steps is None:
+        if self.places is None:
             examples = ", ".join(repr(str(label)) for label in self.labels[:3])
             raise InputError(
                 f"{user} needs the order of the periods, but the labels of {self.name!r} "
                 f"({examples}, ...) do not settle it. Make them numbers, dates (pandas.to_datetime "
                 "with a format; on the command line, --date-format) or an ordered categorical"
             )
-        return self.steps
 
     def gaps(self, unit: Ints, period: Ints, user: str) -> Floats:
         """For sorted rows, the periods since the row before; infinite for a unit's first row."""
-        self.require_steps(user)
+        self.require_order(user)
         assert self.places is not None
-        gaps, at = np.full(period.size, np.inf), self.places.take(period)
-        # Two rows of a unit are a period apart at least, unless a resample repeats one.
-        apart = np.maximum(np.round(at[1:] - at[:-1]), period[1:] != period[:-1])
-        np.copyto(gaps[1:], apart, where=unit[1:] == unit[:-1])
+        gaps = np.empty(period.size)
+        if self._are_consecutive:
+            gaps[1:] = period[1:] - period[:-1]
+        else:
+            at = self.places.take(period)
+            # Two rows of a unit are a period apart at least, unless a resample repeats one.
+            np.maximum(np.round(at[1:] - at[:-1]), period[1:] != period[:-1], out=gaps[1:])
+        gaps[:1] = gaps[1:][unit[1:] != unit[:-1]] = np.inf
         return gaps
+
+    @cached_property
+    def _are_consecutive(self) -> bool:
+        return self.places is not None and every(self.places[1:] - self.places[:-1] == 1)
 
     def rows_before(self, unit: Ints, period: Ints, lag: int, user: str) -> Ints:
         """Among sorted rows, the position of the same unit `lag` periods before, or -1."""
@@ -64,10 +76,12 @@ class Periods:
         found = np.minimum(clock.searchsorted(clock - lag), clock.size - 1)
         return np.where(clock[found] == clock - lag, found, -1)
 
-    def doubt(self, unit: Ints, period: Ints, user: str) -> str | None:
-        """What a user should know before relying on the previous period of these sorted rows."""
-        gaps = self.gaps(unit, period, user)
+    def doubt(self, gaps: Floats, period: Ints, user: str) -> str | None:
+        """What a user should know before relying on the previous period of sorted rows."""
         assert self.places is not None
+        adjacent = np.count_nonzero(gaps == 1)
+        if self._are_consecutive and 2 * adjacent >= gaps.size:
+            return None
         paired = np.flatnonzero(np.isfinite(gaps))
         advice = f"If that is not meant, number the periods of {self.name!r} 1, 2, 3, ..."
 
@@ -75,7 +89,6 @@ class Periods:
             before, after = (as_typed(self.labels[period[k]]) for k in (row - 1, row))
             return f"as from {before} to {after}"
 
-        adjacent = np.count_nonzero(gaps == 1)
         if adjacent < paired.size / 2:
             return (
                 f"{user} finds the previous period for only {adjacent} of {paired.size} rows; "
@@ -103,7 +116,7 @@ def read_periods(name: Any, labels: Any, unit: Ints, period: Ints) -> tuple[Ints
     if not ways or any(not np.allclose(way[1], ways[0][1], 0, 0.3) for way in ways[1:]):
         return period, Periods(name, labels, None)
     ticks, places, by_working_day = ways[0]
-    if (ticks[1:] <= ticks[:-1]).any():
+    if not every(ticks[1:] > ticks[:-1]):
         # Text sorts differently from time, and two spellings may name one period.
         _, first, rank = np.unique(ticks, return_index=True, return_inverse=True)
         period = np.where(period < 0, -1, rank[period]).astype(np.int32)

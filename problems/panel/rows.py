@@ -24,6 +24,10 @@ class Rows:
     dropped_units: dict[str, list[Any]]
 
     @property
+    def count(self) -> int:
+        return (self.keys.rows if self.kept is None else self.kept).size
+
+    @property
     def positions(self) -> Ints:
         return np.arange(self.keys.rows.size) if self.kept is None else self.kept
 

@@ -34,28 +34,31 @@ def check_sample(panel: Panel, *, jackknife: bool, vcov: str, has_paths: bool = 
     if jackknife:
         panel.periods.require_steps("the jackknife")
     user = "GMM" if panel.Z is not None else f"vcov={vcov!r}" if vcov in KERNEL_KINDS else None
-    if user and (doubt := panel.periods.doubt(panel.segments.owners(), panel.period, user)):
+    if user and (doubt := panel.periods.doubt(panel.gaps(user), panel.period, user)):
         warn(doubt)
 
 
 def without_rounding(changes: Floats, levels: Floats) -> Floats:
-    """A change that is only the rounding error of its level is none."""
-    return np.where(np.abs(changes) < _ROUNDING * np.abs(levels), 0.0, changes)
+    """A change that is only the rounding error of its level is none. Works in place."""
+    noise = np.abs(levels)
+    noise *= _ROUNDING
+    changes[np.abs(changes) < noise] = 0.0
+    return changes
 
 
 def differenced(panel: Panel) -> Panel:
     """Each row less the one before, which means something only where it follows that one."""
 
     def changes(levels: Floats) -> Floats:
-        steps = np.zeros(levels.shape)
+        steps = np.empty(levels.shape)
+        steps[:, 0] = 0.0
         np.subtract(levels[:, 1:], levels[:, :-1], out=steps[:, 1:])
         return without_rounding(steps, levels)
 
     def with_before(effect: Absorbed) -> Absorbed:
         return replace(effect, before=effect.take(np.arange(panel.segments.n_rows) - 1))
 
-    return replace(
-        panel,
+    return panel.changed(
         columns=changes(panel.columns),
         common=None if panel.common is None else changes(panel.common),
         absorbed=tuple(map(with_before, panel.absorbed)),
@@ -86,7 +89,7 @@ def in_z_scores(panel: Panel) -> Panel:
 def pooled_deviations(deviations: Floats, names: list[Any], *, has_trends: bool) -> Floats:
     """The standard deviation of each column, net of the unit effects. None may be zero."""
     spread: Floats = np.sqrt(np.vecdot(deviations, deviations) / max(deviations.shape[1] - 1, 1))
-    for name, size in zip(names, spread, strict=True):
+    for name, size in zip(names, spread.tolist(), strict=True):
         if size == 0 and has_trends:
             raise InputError(f"the unit effects and trends absorb {name!r}; drop it")
         if size == 0:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints, every, sums
+from convmodel.arrays import Bools, Floats, Ints, all_finite, every, sums
 
 # A column with less than this share of its sum of squares left depends on the earlier ones. It
 # lies above the rounding of data that were stored as float32.
@@ -13,6 +13,11 @@ DEPENDENT = 1e-12
 _EXACT_FIT = 1e-20
 _ROUNDING = 2e-13
 _BLOCK_ROWS = 20_000
+# A factor from a Gram matrix has ten digits if the correlations' determinant is above this.
+_WELL_CONDITIONED = 1e-6
+_TINY = 1e-300
+_FEW_GROUPS = 16
+_IDENTITY = np.eye(_FEW_GROUPS)
 
 
 class Segments:
@@ -20,8 +25,9 @@ class Segments:
 
     def __init__(self, lengths: Ints) -> None:
         self.lengths = lengths
-        self.starts: Ints = lengths.cumsum() - lengths
-        self.count, self.n_rows = lengths.size, int(self.starts[-1] + lengths[-1])
+        self.edges: Ints = np.zeros(lengths.size + 1, np.intp)
+        lengths.cumsum(out=self.edges[1:])
+        self.starts, self.count, self.n_rows = self.edges[:-1], lengths.size, int(self.edges[-1])
         # A balanced panel is a rectangle, on which sums are quick matrix products.
         self._common_length = int(lengths[0]) if every(lengths == lengths[0]) else 0
 
@@ -77,43 +83,58 @@ class Segments:
         few = Segments(self.lengths[units])
         return self.starts[units].repeat(few.lengths) + few.positions(), few
 
-    def _blocks(self) -> Iterator[tuple[slice, slice, "Segments"]]:
+    def blocks(self) -> Iterator[tuple[slice, slice, "Segments"]]:
         """The units and rows of pieces that fit the cache, so that temporaries stay small."""
         size = max(int(_BLOCK_ROWS / self.mean_length), 1)
+        if size >= self.count:
+            yield slice(None), slice(None), self
+            return
         for first in range(0, self.count, size):
-            piece = self if size >= self.count else Segments(self.lengths[first : first + size])
-            yield (
-                slice(first, first + size),
-                slice(self.starts[first], self.starts[first] + piece.n_rows),
-                piece,
-            )
+            piece, start = Segments(self.lengths[first : first + size]), self.starts[first]
+            yield slice(first, first + size), slice(start, start + piece.n_rows), piece
 
     def index(self, columns: Floats, slopes: Floats) -> Floats:
         """`x_it' b_i` for each row, from columns (p, N) and unit slopes (n, p)."""
         total = np.empty(self.n_rows)
-        for units, rows, piece in self._blocks():
+        for units, rows, piece in self.blocks():
             np.einsum("ji,ji->i", columns[:, rows], piece.spread(slopes[units].T), out=total[rows])
         return total
 
     def demean(self, values: Floats) -> Floats:
+        """What differs from a constant only by rounding comes out as exact zeros."""
         deviations = np.empty(values.shape)
-        for _, rows, piece in self._blocks():
-            # Taking out the first value first makes a constant come out as exact zeros. What
-            # differs from a constant only by rounding is made zero too.
-            first = values[..., rows][..., piece.starts]
-            own = values[..., rows] - piece.spread(first)
-            with np.errstate(over="ignore"):
-                varies = np.sqrt(piece.inner(own, own)) >= _ROUNDING * np.abs(first)
-            if not every(varies):
-                own *= piece.spread(varies.astype(np.float64))
-            np.subtract(own, piece.spread(piece.mean(own)), out=deviations[..., rows])
+        with np.errstate(over="ignore"):
+            for _, rows, piece in self.blocks():
+                means, own = piece.mean(values[..., rows]), deviations[..., rows]
+                np.subtract(values[..., rows], piece.spread(means), out=own)
+                if not every(np.sqrt(piece.inner(own, own)) >= 1e-4 * np.abs(means)):
+                    own[:] = piece._demean_nearly_constant(values[..., rows])
         return deviations
 
-    def factors_only(self, columns: Floats) -> Floats:
-        """`triangular_factors`, leaving the columns as they are."""
-        return np.concatenate(
-            [piece.triangular_factors(columns[:, rows].copy()) for _, rows, piece in self._blocks()]
-        )
+    def _demean_nearly_constant(self, values: Floats) -> Floats:
+        first = values[..., self.starts]
+        own = values - self.spread(first)
+        varies = np.sqrt(self.inner(own, own)) >= _ROUNDING * np.abs(first)
+        own *= self.spread(varies.astype(np.float64))
+        return own - self.spread(self.mean(own))
+
+    def factors_only(
+        self, columns: Floats, count: int | None = None, gram: Floats | None = None
+    ) -> Floats:
+        """The first `count` rows of `triangular_factors`, leaving the columns as they are.
+
+        They come from the units' Gram matrices, which is several times quicker, wherever that
+        loses no digit that matters.
+        """
+        factors = np.empty((self.count, len(columns) if count is None else count, len(columns)))
+        for units, rows, piece in self.blocks():
+            own, R = columns[:, rows], factors[units]
+            products = piece.cross_products(own, own) if gram is None else gram[units]
+            R[:], is_sound = _cholesky_rows(products, R.shape[1])
+            if not every(is_sound):
+                few, others = Segments(piece.lengths[~is_sound]), (~is_sound).repeat(piece.lengths)
+                R[~is_sound] = few.triangular_factors(own.compress(others, 1))[:, : R.shape[1]]
+        return factors
 
     def halves(self) -> tuple[Bools, Bools]:
         """The rows of each unit's first floor(T / 2) periods, and those of the rest."""
@@ -122,7 +143,16 @@ class Segments:
 
     def cross_products(self, left: Floats, right: Floats) -> Floats:
         """Each unit's `left right'`, of shape (n, len(left), len(right))."""
-        return self.inner(left[:, None], right).transpose(2, 0, 1)
+        if self._common_length and len(left) * len(right) >= 16:
+            # NumPy would take a slower routine for a matrix times its own transpose.
+            columns = self._by_unit(right.copy() if right is left else right).transpose(1, 2, 0)
+            return self._by_unit(left).transpose(1, 0, 2) @ columns
+        if right is not left or self.n_rows < _BLOCK_ROWS / 2:
+            return self.inner(left[:, None], right).transpose(2, 0, 1)
+        products = np.empty((len(left), len(left), self.count))
+        for j, column in enumerate(left):
+            products[j, j:] = products[j:, j] = self.inner(column, left[j:])
+        return products.transpose(2, 0, 1)
 
     def triangular_factors(self, columns: Floats) -> Floats:
         """Each unit's R of a QR decomposition, (n, k, k). `columns` (k, N) becomes Q.
@@ -142,6 +172,30 @@ class Segments:
         return R.transpose(2, 0, 1).copy()
 
 
+def _cholesky_rows(gram: Floats, count: int) -> tuple[Floats, Bools]:
+    """The first rows of each unit's upper Cholesky factor, and whether they are accurate."""
+    R = gram[:, :count].transpose(1, 2, 0).copy()
+    # With this ridge a column of zeros counts as independent, and gets its row of zeros.
+    sizes = R.diagonal().T + _TINY
+    pivots = sizes * (_WELL_CONDITIONED / 10) + _TINY
+    for j, row in enumerate(R):
+        row /= np.sqrt(np.maximum(row[j], pivots[j], out=pivots[j]))
+        if j + 1 < count:
+            R[j + 1 :] -= row[j + 1 : count, None] * row
+            R[j + 1 :, j] = 0.0
+    return R.transpose(2, 0, 1), np.multiply.reduce(pivots / sizes) > _WELL_CONDITIONED
+
+
+def are_well_conditioned(factors: Floats, gram: Floats) -> bool:
+    """Whether in every unit the first columns are plainly independent, and so in any sum of units.
+
+    `factors` holds a row for each of those columns, and `gram` gives their sizes.
+    """
+    pivots = factors.diagonal(0, 1, 2).T
+    shares = pivots * pivots / (gram.diagonal(0, 1, 2).T[: len(pivots)] + _TINY)
+    return every(np.multiply.reduce(shares) > _WELL_CONDITIONED)
+
+
 def spaced(count: int, most: int) -> Ints:
     """Up to `most` of `count` places, spread evenly but in step with no cycle in the data."""
     if count <= most:
@@ -153,7 +207,11 @@ def spaced(count: int, most: int) -> Ints:
 
 def group_totals(per_unit: Floats, groups: Ints) -> Floats:
     """Sum the first axis within groups."""
-    size = per_unit.size // len(groups)
-    cells = groups.astype(np.intp)[:, None] * size + np.arange(size)
-    totals = sums(cells.ravel(), per_unit.ravel(), 0)
-    return totals.reshape(-1 if size else int(groups.max()) + 1, *per_unit.shape[1:])
+    K = int(groups[groups.argmax()]) + 1
+    flat = per_unit.reshape(len(groups), per_unit.size // len(groups))
+    if K <= _FEW_GROUPS and all_finite(flat):
+        totals = _IDENTITY[:K].take(groups, axis=1) @ flat
+    else:
+        cells = groups.astype(np.intp)[:, None] * flat.shape[1] + np.arange(flat.shape[1])
+        totals = sums(cells.ravel(), flat.ravel(), 0)
+    return totals.reshape(K, *per_unit.shape[1:])

@@ -28,7 +28,7 @@ class SharedTerms:
         self.effects = [e for e, own in zip(panel.effects, is_own, strict=True) if not own]
         self.origins = [self._origin(effect) for effect in self.effects]
         trends = [self._trend(e) for e, own in zip(panel.effects, is_own, strict=True) if own]
-        self.trends = np.reshape(trends, (len(trends), self.segments.n_rows))
+        self.trends = np.array(trends).reshape(len(trends), self.segments.n_rows)
         self.exist = bool(self.n_common or self.effects)
 
     def _trend(self, effect: Absorbed) -> Floats:

@@ -40,7 +40,7 @@ class PanelModel(ABC):
     variance: float
     #: The least gamma. Above zero for losses that may have no minimum on their own.
     gamma_floor = 0.0
-    #: Whether `loss` is the loss itself. If not, sub-steps go by way of `expansion`.
+    #: Whether the IR can hold the loss itself. If not, sub-steps go by way of `expansion`.
     is_conic = True
     #: How many times the regressors vary more than they do net of the fixed effects.
     _inflation = 1.0
@@ -64,9 +64,9 @@ class PanelModel(ABC):
         """A resampled `self.panel`, without units that now carry no information."""
         return sample
 
-    @abstractmethod
     def loss(self, model: Model, slopes: Variable) -> Expression:
-        """The loss of the unit slopes (n, p)."""
+        """The loss of the unit slopes (n, p), unless it is a `QuadraticModel`'s."""
+        raise NotImplementedError
 
     def expansion(self, slopes: Floats) -> tuple[float, Floats]:
         """The loss at unit slopes (n, p), and the factors of its quadratic approximation there."""
@@ -185,9 +185,9 @@ class PanelModel(ABC):
         """False for the controls: units in which no regressor moves, if there are no paths."""
         return in_any_column(self.varies) | self.shared.has_paths
 
-    def first_stage(self, groups: Ints) -> Floats | None:
-        """Each group's F statistic, if there are instruments."""
-        return None
+    def weak_groups(self, groups: Ints, least: float) -> dict[int, float]:
+        """The first-stage F of the groups in which it is below `least`."""
+        return {}
 
     @abstractmethod
     def fit_term(self, groups: Ints, coef: Floats, common: Floats = NO_COMMON) -> float:

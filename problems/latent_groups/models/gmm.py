@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints, every
 
 from ...inference import chi_square_test
 from ...linear_algebra import pseudo_inverse, times
@@ -19,13 +19,15 @@ from ...panel.covariance import Linearisation
 from ...panel.data import Panel
 from ...panel.joint import NO_COMMON, Estimate, JointRegression
 from ...panel.sample import differenced, in_z_scores
-from ...panel.segments import Segments, group_totals
+from ...panel.segments import Segments, are_well_conditioned, group_totals
 from ..options import Options
 from .evidence import Evidence, UnitScores, WorkingRows, instrumented_evidence
 from .lagged_outcome import find_lagged_outcome
 from .moments import Moments, SharedMoments
 from .paths import PathRows
 from .quadratic import QuadraticModel, with_outcome
+
+_UNWEIGHTED = ("identity", "identity-2sls")
 
 
 class DifferenceGMM(QuadraticModel):
@@ -45,8 +47,10 @@ class DifferenceGMM(QuadraticModel):
         sample = differenced(sample)
         sample = sample.without_rows(~follows, "no previous period to difference against")
         sample = sample.without_rows(lacking[follows], "missing instruments")
-        unused = ~np.logical_or.reduceat(follows & ~lacking, panel.segments.starts)
-        return panel.without_units(unused, "no usable difference"), sample
+        if sample.segments.count < panel.segments.count:
+            unused = ~np.logical_or.reduceat(follows & ~lacking, panel.segments.starts)
+            panel = panel.without_units(unused, "no usable difference")
+        return panel, sample
 
     def __init__(self, panel: Panel, options: Options) -> None:
         super().__init__(panel, options)
@@ -57,31 +61,45 @@ class DifferenceGMM(QuadraticModel):
         self._set_units(scale)
         columns /= scale[:, None]
         moments = self._moments = self._with_independent_instruments(own, panel.Z, columns)
-        pooled = self._identified_pooled_slopes()
-        self._pooled = pooled.coef[0]
-        if isinstance(moments, SharedMoments):
-            columns = self._net_of_shared(moments, pooled)
-            self._inflation = moments.joint.at(self._one).inflation
         self._Z = self._evened(moments.Z)
+        if isinstance(moments, SharedMoments):
+            pooled = self._pooled_estimate()
+            self._pooled, columns = pooled.coef[0], self._net_of_shared(moments, pooled)
+            self._inflation = moments.joint.at(self._one).inflation
         self._classify_on(self._evened(columns))
-        self.variance = float(self._columns[-1].var(ddof=1))
+        if not self.shared.exist:
+            is_projected = self.options.weighting not in _UNWEIGHTED
+            self._units_are_identified = is_projected and are_well_conditioned(
+                self.factors, self._WW
+            )
+            if not self._units_are_identified:
+                self._pooled = self._pooled_estimate().coef[0]
+        outcome = self._columns[-1] - self._columns[-1].sum() / self.segments.n_rows
+        self.variance = float(outcome @ outcome) / max(outcome.size - 1, 1)
 
     def _classify_given(self, groups: Ints) -> None:
         self._classify_on(self._net(groups))
 
     def _classify_on(self, columns: Floats) -> None:
         segments, p, self._columns = self.segments, self.n_slopes, columns
-        m, basis = len(self._Z), np.concatenate([self._Z, columns])
-        R = segments.triangular_factors(basis)
-        gram, self._projected, self._basis = R.mT @ R, R[:, :m, m:], basis[:m]
-        self._ZZ, self._ZW, self._WW = gram[:, :m, :m], gram[:, :m, m:], gram[:, m:, m:]
-        by_moment = self._projected
-        if self.options.weighting in ("identity", "identity-2sls"):
+        m, moments = len(self._Z), self._moments
+        if columns is not moments.columns:
+            moments = Moments(self.shared, self.options, moments.own, self._Z, columns)
+        self._ZW, self._WW = moments.gram[:, :m, m:], moments.gram[:, m:, m:]
+        by_moment = self._projected = moments.factors[..., m:]
+        if self.options.weighting in _UNWEIGHTED:
             by_moment = self._ZW / np.sqrt(segments.lengths)[:, None, None]
         self.factors = np.zeros((self.n_units, 0, 1))
         if p:
-            stacked = by_moment.reshape(-1, p + 1).T.copy()
-            self.factors = Segments(np.full(self.n_units, m)).triangular_factors(stacked)[:, :p]
+            stacked = by_moment.transpose(2, 0, 1).reshape(p + 1, -1)
+            self.factors = Segments(np.full(self.n_units, m)).factors_only(stacked, p)
+
+    @cached_property
+    def _basis(self) -> Floats:
+        """Of the instruments, orthonormal within each unit."""
+        basis = np.vstack([self._Z, self._columns[-1]])
+        self.segments.triangular_factors(basis)
+        return basis[:-1]
 
     def _moments_of(self, own: OwnEffects, Z: Floats, columns: Floats) -> Moments:
         if not self.shared.exist:
@@ -91,32 +109,28 @@ class DifferenceGMM(QuadraticModel):
 
     def _with_independent_instruments(self, own: OwnEffects, Z: Floats, columns: Floats) -> Moments:
         moments, names = self._moments_of(own, own.within(Z), columns), self.panel.instrument_names
-        net = moments.beyond_shared()[: len(Z)] if isinstance(moments, SharedMoments) else moments.Z
-        gram, sizes, kept = net @ net.T, np.vecdot(moments.Z, moments.Z), np.ones(len(Z), bool)
-        if not pseudo_inverse(gram, sizes)[1].all():
-            for j in range(len(Z)):
-                so_far = np.flatnonzero(kept[: j + 1])
-                kept[j] = pseudo_inverse(gram[np.ix_(so_far, so_far)], sizes[so_far])[1].all()
-        redundant = ", ".join(repr(name) for name, ok in zip(names, kept, strict=True) if not ok)
-        if redundant:
+        kept = moments.independent_instruments()
+        if not every(kept):
+            redundant = ", ".join(repr(names[j]) for j in np.flatnonzero(~kept))
             others = "the others or the shared terms" if self.shared.exist else "the others"
             self.notes = (f"Instruments left out, as they repeat {others}: {redundant}.",)
+            moments = self._moments_of(own, moments.Z[kept], columns)
         if instrumented := [repr(self.panel.common_names[j]) for j in self.panel.endogenous]:
             self.notes += (f"Common terms that are instrumented: {', '.join(instrumented)}.",)
-        if kept.sum() < (needed := self.n_slopes + len(instrumented)):
+        if len(moments.Z) < (needed := self.n_slopes + len(instrumented)):
             raise InputError(
-                f"there are {kept.sum()} independent instruments for {needed} slopes. Add "
+                f"there are {len(moments.Z)} independent instruments for {needed} slopes. Add "
                 "instruments; an exogenous regressor x is its own, as diff(x). "
                 + " ".join(self.notes)
             )
-        return self._moments_of(own, moments.Z[kept], columns) if redundant else moments
+        return moments
 
-    def _identified_pooled_slopes(self) -> Estimate:
+    def _pooled_estimate(self) -> Estimate:
         ZZ, ZW = (total[0] for total in self._moments.totals(self._one))
         X = self._moments.columns[:-1]
         fitted, sizes = pseudo_inverse(ZZ)[0] @ ZW[:, :-1], np.vecdot(X, X)
         inverse, identified = pseudo_inverse(ZW[:, :-1].T @ fitted, sizes)
-        if not identified.all():
+        if not every(identified):
             if isinstance(moments := self._moments, SharedMoments):
                 X = moments.joint.at(self._one).regressors(moments.places(self._one)[1])
             self._require_independent(pseudo_inverse(X @ X.T, sizes)[1])
@@ -150,9 +164,8 @@ class DifferenceGMM(QuadraticModel):
         return [self._moments_of(own, own.within(Z), own.within(columns)) for own in halves]
 
     def refit(self, groups: Ints, half: int | None = None) -> Estimate:
-        return (self._moments if half is None else self._halves[half]).estimate(
-            groups, self._pooled
-        )
+        moments = self._moments if half is None else self._halves[half]
+        return moments.estimate(groups, self._fallback(half))
 
     @cached_property
     def _partial(self) -> Floats:
@@ -161,8 +174,7 @@ class DifferenceGMM(QuadraticModel):
         if isinstance(moments, SharedMoments):
             columns = moments.beyond_shared()
             return self.segments.cross_products(columns, columns)
-        (ZZ, ZW), X = moments.by_unit, moments.columns[:-1]
-        return np.block([[ZZ, ZW[..., :-1]], [ZW[..., :-1].mT, self.segments.cross_products(X, X)]])
+        return moments.gram[:, :-1, :-1]
 
     @cached_property
     def _first_stage(self) -> Floats:
@@ -279,6 +291,24 @@ class DifferenceGMM(QuadraticModel):
             spare = n_rows * (1 - self.burden) - m
             F: Floats = spare / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
         return F
+
+    def weak_groups(self, groups: Ints, least: float) -> dict[int, float]:
+        if self._is_surely_strong(groups, least) or (F := self.first_stage(groups)) is None:
+            return {}
+        return {group: value for group, value in enumerate(F.tolist()) if value < least}
+
+    def _is_surely_strong(self, groups: Ints, least: float) -> bool:
+        """Every fit asks this, so it takes one decomposition, where F itself takes three.
+
+        All squared canonical correlations of X and Z exceed r when `r X'X - X'P X` is negative
+        definite, and that is the Schur complement of the Gram matrix with X'X scaled by r.
+        """
+        gram, m = group_totals(self._partial, groups), len(self._Z)
+        spare = min(np.bincount(groups, self.segments.lengths).tolist()) * (1 - self.burden) - m
+        sizes = np.sqrt(gram.diagonal(0, 1, 2) + 1e-300)
+        gram[:, m:, m:] *= least * m / (least * m + max(spare, 0))
+        values = np.linalg.eigvalsh(gram / (sizes[:, :, None] * sizes[:, None]))
+        return bool(np.count_nonzero(values < -1e-9) == values[:, m:].size)
 
     def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
         """The first stage's F, and Hansen's J. Groups that share parameters share one J."""

@@ -10,7 +10,7 @@ from convmodel.arrays import Bools, Floats, Ints
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
 from ...panel.joint import NO_COMMON, Estimate
-from ...panel.segments import group_totals
+from ...panel.segments import are_well_conditioned, group_totals
 from ..options import Options
 from .evidence import Evidence, UnitScores, WorkingRows, regression_evidence, standardised
 from .lagged_outcome import LaggedOutcome, find_lagged_outcome
@@ -32,9 +32,12 @@ class LeastSquares(QuadraticModel):
         columns /= scale[:, None]
 
         sample = self._sample = within_sample(self.shared, own, columns)
-        pooled = sample.estimate(self._one, None)
-        self._require_independent(np.append(pooled.identified, pooled.common_identified))
-        self._pooled, self._classified = pooled.coef[0], sample
+        self._classified = sample
+        if not self.shared.exist:
+            self._units_are_identified = are_well_conditioned(sample.factors[:, :p], sample.gram)
+        if not self._units_are_identified:
+            pooled = self._pooled_estimate()
+            self._pooled = pooled.coef[0]
         if isinstance(sample, SharedSample):
             columns = sample.net_of_shared(self._one, pooled.values)
             self._inflation = sample.joint.at(self._one).inflation
@@ -51,7 +54,12 @@ class LeastSquares(QuadraticModel):
             self._classified = WithinSample(own, self._evened(columns))
         self._set_units(scale)
         self.factors = self._classified.factors[:, :-1].copy()
-        self.variance = float(self._classified.gram[:, -1, -1].sum()) / (own.root.size - 1)
+        self.variance = float(self._classified.gram[:, -1, -1].sum()) / (columns.shape[1] - 1)
+
+    def _pooled_estimate(self) -> Estimate:
+        pooled = self._sample.estimate(self._one, None)
+        self._require_independent(np.append(pooled.identified, pooled.common_identified))
+        return pooled
 
     def weak_units(self) -> tuple[Bools, str]:
         return self.singular_units(), "collinear regressors"
@@ -63,12 +71,13 @@ class LeastSquares(QuadraticModel):
         return [within_sample(self.shared, own, own.within(raw)) for own in halves]
 
     def refit(self, groups: Ints, half: int | None = None) -> Estimate:
-        return (self._sample if half is None else self._halves[half]).estimate(groups, self._pooled)
+        sample = self._sample if half is None else self._halves[half]
+        return sample.estimate(groups, self._fallback(half))
 
     def unit_losses(self, groups: Ints) -> Floats:
         """The shared parameters stay as they are, which spares a joint fit at every move."""
         gram = group_totals(self._classified.gram * self._unit_weights[:, None, None], groups)
-        return self.losses_at(solve_normal(gram, self._pooled).coef)
+        return self.losses_at(solve_normal(gram, self._fallback(None)).coef)
 
     def _classify_given(self, groups: Ints) -> None:
         self._classified = WithinSample(self._sample.own, self._net(groups, self._unbiased(groups)))

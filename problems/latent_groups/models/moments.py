@@ -15,7 +15,7 @@ from ...linear_algebra import block_diagonal, in_any_column, pseudo_inverse, tim
 from ...panel.absorbing import OwnEffects
 from ...panel.covariance import Linearisation, in_own_group, score_covariance
 from ...panel.joint import Estimate, JointRegression
-from ...panel.segments import group_totals
+from ...panel.segments import are_well_conditioned, group_totals
 from ...panel.shared import SharedTerms
 from ..options import Options
 from .quadratic import solve_normal, with_outcome
@@ -31,15 +31,31 @@ class Moments:
         self.Z, self.columns, self.p = Z, columns, len(shared.panel.names)
 
     @cached_property
-    def by_unit(self) -> tuple[Floats, Floats]:
-        """`Z Z'` and `Z columns'`."""
-        cross = self.segments.cross_products
-        return cross(self.Z, self.Z), cross(self.Z, self.columns)
+    def stacked(self) -> Floats:
+        return np.concatenate([self.Z, self.columns])
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Each unit's, of `[Z, columns]`."""
+        return self.segments.cross_products(self.stacked, self.stacked)
+
+    @cached_property
+    def factors(self) -> Floats:
+        """Each unit's `[Z, columns]` in an orthonormal basis of its instruments."""
+        return self.segments.factors_only(self.stacked, len(self.Z), self.gram)
 
     def totals(self, groups: Ints) -> tuple[Floats, Floats]:
-        """Those of each block."""
-        ZZ, ZW = self.by_unit
-        return group_totals(ZZ, groups), group_totals(ZW, groups)
+        """`Z Z'` and `Z columns'` of each block."""
+        totals, m = group_totals(self.gram, groups), len(self.Z)
+        return totals[:, :m, :m], totals[:, :m, m:]
+
+    def independent_instruments(self) -> Bools:
+        """Those that add something to the earlier ones."""
+        m = len(self.Z)
+        if are_well_conditioned(self.factors, self.gram):
+            return np.ones(m, bool)
+        pooled = self.gram[:, :m, :m].sum(axis=0)
+        return _independent(pooled, pooled.diagonal())
 
     def instruments(self, groups: Ints) -> Any:
         """A column for each moment."""
@@ -51,16 +67,19 @@ class Moments:
     def effects(self, groups: Ints, values: Floats) -> Floats:
         return np.zeros(0)
 
-    def estimate(self, groups: Ints, fallback: Floats, weights: Floats | None = None) -> Estimate:
+    def estimate(
+        self, groups: Ints, fallback: Floats | None, weights: Floats | None = None
+    ) -> Estimate:
         """With these weights, or else those that the options ask for."""
-        weights = self._weights(groups, fallback) if weights is None else weights
-        ZW, K = self.totals(groups)[1], int(groups.max()) + 1
-        start = np.append(np.tile(fallback, K), np.zeros(self.shared.n_common))
-        found = solve_normal(ZW.mT @ weights @ ZW, start.reshape(len(ZW), -1))
+        ZZ, ZW = self.totals(groups)
+        weights = self._weights(groups, fallback, ZZ) if weights is None else weights
+        K = int(groups.max()) + 1 if self.shared.exist else len(ZW)
+        if self.shared.exist and fallback is not None:
+            fallback = np.append(np.tile(fallback, K), np.zeros(self.shared.n_common))
+        found = solve_normal(ZW.mT @ weights @ ZW, fallback)
         return Estimate.of(found.coef.ravel(), found.identified.ravel(), (K, self.p))
 
-    def _weights(self, groups: Ints, fallback: Floats) -> Floats:
-        ZZ = self.totals(groups)[0]
+    def _weights(self, groups: Ints, fallback: Floats | None, ZZ: Floats) -> Floats:
         if self.options.weighting == "identity":
             return np.broadcast_to(np.eye(ZZ.shape[-1]), ZZ.shape)
         first_step = pseudo_inverse(ZZ)[0]
@@ -69,7 +88,7 @@ class Moments:
         efficient, exists = self._efficient_weights(groups, fallback)
         return np.where(exists[:, None, None], efficient, first_step)
 
-    def _efficient_weights(self, groups: Ints, fallback: Floats) -> tuple[Floats, Bools]:
+    def _efficient_weights(self, groups: Ints, fallback: Floats | None) -> tuple[Floats, Bools]:
         """Each block's inverse covariance of the moments at 2SLS, and whether it has one."""
         first_step, options = pseudo_inverse(self.totals(groups)[0])[0], self.options
         values, (B, m, _) = self.estimate(groups, fallback, first_step).values, first_step.shape
@@ -80,8 +99,9 @@ class Moments:
         return inverse, ~in_any_column(~regular)
 
     def linearise(self, groups: Ints, values: Floats, fallback: Floats) -> Linearisation:
-        ZX = self.totals(groups)[1][..., :-1]
-        weighted = self._weights(groups, fallback) @ ZX
+        ZZ, ZW = self.totals(groups)
+        ZX = ZW[..., :-1]
+        weighted = self._weights(groups, fallback, ZZ) @ ZX
         bread = block_diagonal(weighted @ pseudo_inverse(ZX.mT @ weighted)[0])
         residuals = self.residuals(groups, values)
         return Linearisation(
@@ -113,6 +133,10 @@ class SharedMoments(Moments):
         super().__init__(shared, options, own, Z, columns)
         self.exogenous = exogenous
         self.joint = JointRegression(shared, own, np.vstack([Z, columns]), len(Z) + self.p)
+
+    def independent_instruments(self) -> Bools:
+        net = self.beyond_shared()[: len(self.Z)]
+        return _independent(net @ net.T, np.vecdot(self.Z, self.Z))
 
     def places(self, groups: Ints) -> tuple[Ints, Ints]:
         """Of the instruments and of the regressors, among the columns of the joint regression."""
@@ -160,3 +184,12 @@ class SharedMoments(Moments):
         placed = np.zeros(len(self.joint.at(groups).gram) - 1)
         placed[self.places(groups)[1]] = values
         return placed
+
+
+def _independent(gram: Floats, sizes: Floats) -> Bools:
+    kept = np.ones(len(gram), bool)
+    if not pseudo_inverse(gram, sizes)[1].all():
+        for j in range(len(gram)):
+            so_far = np.flatnonzero(kept[: j + 1])
+            kept[j] = pseudo_inverse(gram[np.ix_(so_far, so_far)], sizes[so_far])[1].all()
+    return kept

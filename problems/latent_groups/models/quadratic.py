@@ -1,11 +1,11 @@
 """The loss that least squares and GMM share: `sum_i |R_i b_i - z_i|^2`."""
 
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
 
-from convmodel import Expression, Model, Variable
-from convmodel.arrays import Bools, Floats
+from convmodel.arrays import Bools, Floats, every
 
 from ...linear_algebra import in_any_column, pseudo_inverse, times
 from ...panel.joint import Estimate
@@ -16,9 +16,21 @@ class QuadraticModel(PanelModel):
     """A unit enters only through its p x (p + 1) factor `[R_i, z_i]`, so the IR is free of T."""
 
     factors: Floats
+    #: If so, every group is identified too, and a fit need not ask for the pooled slopes.
+    _units_are_identified = False
 
-    def loss(self, model: Model, slopes: Variable) -> Expression:
-        return squares(model, slopes, self.factors)
+    @cached_property
+    def _pooled(self) -> Floats:
+        slopes: Floats = self._pooled_estimate().coef[0]
+        return slopes
+
+    @abstractmethod
+    def _pooled_estimate(self) -> Estimate:
+        """That of one group. It raises if a slope is not identified."""
+
+    def _fallback(self, half: int | None) -> Floats | None:
+        """For the slopes that a refit's rows do not identify."""
+        return None if self._units_are_identified and half is None else self._pooled
 
     def singular_units(self) -> Bools:
         R = self.factors[..., :-1]
@@ -26,14 +38,17 @@ class QuadraticModel(PanelModel):
 
     @cached_property
     def unit_slopes(self) -> Floats:
-        R, z = self.factors[..., :-1], self.factors[..., -1]
-        slopes, singular = z.copy(), self.singular_units()
-        with np.errstate(all="ignore"):
-            for j in reversed(range(self.n_slopes)):
-                slopes[:, j] /= R[:, j, j]
-                slopes[:, :j] -= R[:, :j, j] * slopes[:, j, None]
-        if singular.any():
-            gram = self.factors.mT @ self.factors
+        R = self.factors.transpose(1, 2, 0)
+        slopes, pivots = R[:, -1].copy(), R.diagonal().T
+        is_regular = every(pivots)
+        pivots = pivots if is_regular else np.where(pivots == 0, np.inf, pivots)
+        for j in reversed(range(self.n_slopes)):
+            slopes[j] /= pivots[j]
+            if j:
+                slopes[:j] -= R[:j, j] * slopes[j]
+        slopes = slopes.T
+        if not is_regular:
+            singular, gram = self.singular_units(), self.factors.mT @ self.factors
             slopes[singular] = solve_normal(
                 gram[singular], solve_normal(gram.sum(axis=0)).coef
             ).coef
@@ -46,11 +61,6 @@ class QuadraticModel(PanelModel):
         return losses
 
 
-def squares(model: Model, slopes: Variable, factors: Floats) -> Expression:
-    R, z = factors[..., :-1], factors[..., -1]
-    return model.sum_squares((R * slopes[:, None, :]).sum(axis=2) - z)
-
-
 def with_outcome(coef: Floats) -> Floats:
     """Append -1, so that `[X, y]` times the result is minus the residual."""
     return np.concatenate([coef, np.full((*coef.shape[:-1], 1), -1.0)], axis=-1)
@@ -59,7 +69,7 @@ def with_outcome(coef: Floats) -> Floats:
 def solve_normal(gram: Floats, fallback: Floats | None = None) -> Estimate:
     """Least squares from Gram matrices of `[X, y]`. Directions with no data stay at `fallback`."""
     inverse, identified = pseudo_inverse(gram[..., :-1, :-1])
-    if fallback is None or identified.all():
-        return Estimate(times(inverse, gram[..., :-1, -1]), identified)
+    if fallback is None or every(identified):
+        return Estimate((inverse @ gram[..., :-1, -1:])[..., 0], identified)
     gradient = times(gram[..., :-1, :], with_outcome(fallback))
     return Estimate(fallback - times(inverse, gradient), identified)

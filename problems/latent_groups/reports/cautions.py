@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from convmodel.arrays import Floats
+from convmodel.arrays import Floats, every
 
 from ...reporting import some_of
 from ..models.base import PanelModel
@@ -34,7 +34,7 @@ def fit_warnings(model: PanelModel, fit: Fit) -> Iterator[str]:
         least = model.options.least_size
         small = f", or with fewer than {least} units," if least > 1 else ""
         yield f"{lost} of the {fit.K} groups came out empty{small} and are left out"
-    for group in np.flatnonzero(~fit.identified.all(axis=1)):
+    for group in sorted(set((~fit.identified).nonzero()[0].tolist())):
         terms = [
             n for n, ok in zip(model.panel.names, fit.identified[group], strict=True) if not ok
         ]
@@ -42,15 +42,14 @@ def fit_warnings(model: PanelModel, fit: Fit) -> Iterator[str]:
             f"the data of group {group + 1} do not identify its slope on {some_of(terms)}; "
             "that value is arbitrary and has no standard error"
         )
-    if not fit.common_identified.all():
+    if not every(fit.common_identified):
         terms = [model.panel.common_names[j] for j in np.flatnonzero(~fit.common_identified)]
         yield (
             f"with these groups, the data do not identify the common slope on {some_of(terms)}; "
             "that value is arbitrary and has no standard error"
         )
-    F = model.first_stage(fit.groups)
-    if F is not None and (weak := np.flatnonzero(F < _WEAK_F)).size:
-        where = ", ".join(f"{F[group]:.1f} in group {group + 1}" for group in weak)
+    if weak := model.weak_groups(fit.groups, _WEAK_F):
+        where = ", ".join(f"{F:.1f} in group {group + 1}" for group, F in weak.items())
         yield (
             f"the instruments are weak: the first-stage F is {where}, under {_WEAK_F}; "
             "those slopes may be biased, and their intervals too short"

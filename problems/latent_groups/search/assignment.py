@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints, every
 
 from ..models.base import PanelModel
 from .iteration import Penalised
@@ -18,6 +18,8 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
     groups = _nearest(penalised, options.assign == "relative")
     if len(penalised.centres) == 1:
         return _without_empty(groups)
+    if not (options.robust or options.assign == "fit" or options.least_size > 1):
+        return _without_empty(groups)
     free = np.full(model.n_units, options.assign == "fit")
     if options.robust:
         losses = _untied(model.losses_at(penalised.centres))
@@ -25,9 +27,6 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
         groups = np.where(free, losses.argmin(axis=1), groups)
     groups, kept = _without_empty(groups)
     minds_size = options.least_size > 1 or options.robust
-    if not (minds_size or free.any()):
-        return groups, kept
-
     informed = model.informed if minds_size else np.ones(model.n_units, bool)
     for _ in range(_MOST_MOVES):
         losses, sizes = _untied(model.unit_losses(groups)), np.bincount(groups, informed)
@@ -94,4 +93,5 @@ def _in_doubt(losses: Floats, groups: Ints, informed: Bools) -> Bools:
 def _without_empty(groups: Ints) -> tuple[Ints, Ints]:
     """The groups numbered without gaps, and the old numbers that remain."""
     occupied = np.bincount(groups) > 0
-    return (occupied.cumsum() - 1)[groups], np.flatnonzero(occupied)
+    renumbered = groups if every(occupied) else (occupied.cumsum() - 1)[groups]
+    return renumbered, occupied.nonzero()[0]

@@ -31,6 +31,26 @@ class Cell(NamedTuple):
     groups: Ints | None = None
 
 
+class Criterion:
+    """The published criterion, worked out when first read: a lone fit is compared with nothing."""
+
+    def __init__(self, model: PanelModel, K: int, groups: Ints, coef: Floats, common: Floats):
+        self._inputs: tuple[PanelModel, int, Ints, Floats, Floats] | None
+        self._inputs, self._value = (model, K, groups, coef, common), np.nan
+
+    def value(self) -> float:
+        if self._inputs is not None:
+            model, K, groups, coef, common = self._inputs
+            given = model.options.penalty
+            penalty = model.penalty_per_group() if given is None else given
+            self._inputs, self._value = None, model.fit_term(groups, coef, common) + K * penalty
+        return self._value
+
+    def __getstate__(self) -> dict[str, object]:
+        """A worker sends back the number, and not the model."""
+        return {"_value": self.value(), "_inputs": None}
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted cell, in scaled units. Groups run from 0, largest first; none is empty.
@@ -40,7 +60,7 @@ class Fit:
 
     K: int
     c: float
-    ic: float
+    criterion: Criterion
     groups: Ints
     coef: Floats
     identified: Bools
@@ -53,12 +73,18 @@ class Fit:
     common_identified: Bools
 
     @property
+    def ic(self) -> float:
+        return self.criterion.value()
+
+    @property
     def is_complete(self) -> bool:
         return self.converged and len(self.coef) == self.K
 
 
 def best(fits: Sequence[Fit]) -> Fit:
     """The least criterion. Ties go to the earlier fit."""
+    if len(fits) == 1:
+        return fits[0]
     least = min(fit.ic for fit in fits)
     return next(fit for fit in fits if fit.ic <= least + _TIE)
 
@@ -70,6 +96,13 @@ def best_complete(fits: Sequence[Fit]) -> Fit:
 
 
 def fit_cells(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
+    for fit in _fitted(model, cells):
+        if len(cells) > 1:
+            fit.criterion.value()  # now, while the model still holds the refit
+        yield fit
+
+
+def _fitted(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
     if model.panel.known_groups is not None:
         known = np.unique(model.panel.known_groups.codes, return_inverse=True)[1]
         for cell in cells:
@@ -149,16 +182,15 @@ def refitted(model: PanelModel, groups: Ints, K: int, centres: Floats | None = N
         coef = np.where(jackknifed[:, None], 2 * coef - (early.coef + late.coef) / 2, coef)
         in_both = early.common_identified & late.common_identified
         common = np.where(in_both, 2 * common - (early.common + late.common) / 2, common)
-    penalty = model.penalty_per_group() if options.penalty is None else options.penalty
 
     # Of two groups of one size, that with the smaller first slope comes first.
     by_slope = model.n_slopes and model.panel.known_groups is None
     order = np.lexsort((coef[:, 0] if by_slope else np.arange(len(coef)), -np.bincount(groups)))
-    numbers: Ints = np.argsort(order).astype(np.min_scalar_type(-K - 1))
+    numbers: Ints = order.argsort().astype(np.min_scalar_type(-K - 1))
     return Fit(
         K,
         np.nan,
-        model.fit_term(groups, coef, common) + K * penalty,
+        Criterion(model, K, groups, coef, common),
         numbers[groups],
         coef[order],
         identified[order],

@@ -11,11 +11,12 @@ for copy k and centre k.
 """
 
 import math
+import operator
 from dataclasses import dataclass
 
 import numpy as np
 
-from convmodel.arrays import Floats, freeze, some
+from convmodel.arrays import Floats, filled, freeze
 
 from ..models.base import PanelModel
 from .substeps import ConicSteps, QuadraticSteps
@@ -40,69 +41,66 @@ class Iteration:
     def __init__(self, panel_model: PanelModel) -> None:
         self._solver = (ConicSteps if panel_model.is_conic else QuadraticSteps)(panel_model)
         self._model, self._step = panel_model, self._solver.step
-        # Copies are held as (p, n), which NumPy handles much faster than (n, p).
-        self._first_copy = panel_model.unit_slopes.T.copy()
-        self._slope_places = self._step.slopes.T.copy()
         self._ample = _AMPLE * panel_model.weight_per_c()
         self.backend = self._solver.backend
 
     def run(self, c: float, first_centres: Floats) -> Penalised:
-        options = self._model.options
+        options, step = self._model.options, self._step
         weight, floor = c * self._model.weight_per_c(), self._model.gamma_floor
-        K, centres, last_copy = len(first_centres), first_centres, self._first_copy
-        distances = [_distances(last_copy, centre) for centre in centres]
-        points = [self._first_point(centre) for centre in centres]
-        for sweep in range(1, options.max_iter + 1):
-            old_centre, old_copy, solved = centres[-1], last_copy, True
+        K, points = len(first_centres), [self._first_point(centre) for centre in first_centres]
+        distances = list(_distances(self._model.unit_slopes, first_centres))
+        sweeps, settled, solved, equal = 0, False, True, filled(self._model.n_units, weight)
+        while not settled and sweeps < options.max_iter:
+            sweeps, old, solved = sweeps + 1, points[-1], True
             for k in range(K):
-                weights = math.prod(distances[:k] + distances[k + 1 :], start=weight)
+                weights = math.prod(distances[:k] + distances[k + 1 :], start=equal)
                 if floor:
                     weights = np.maximum(weights, weight * floor)
                 points[k], distances[k], finished = self._solve(weights, points[k])
                 solved &= finished
-            centres = np.array([x.take(self._step.centre) for x in points])
-            last_copy = points[-1].take(self._slope_places)
             # With one group the costs never change, so one solve is the answer.
-            if K == 1 or (
-                _settled(centres[-1], old_centre, options.tol)
-                and _settled(last_copy, old_copy, options.tol, averaged=True)
-            ):
-                return Penalised(centres, np.array(distances), sweep, solved)
-        return Penalised(centres, np.array(distances), options.max_iter, False)
+            settled = K == 1 or self._has_settled(points[-1], old)
+        centres = np.array([x[step.centre] for x in points])
+        return Penalised(centres, np.array(distances), sweeps, settled and solved)
 
-    def _solve(self, weights: Floats | float, start: Floats) -> tuple[Floats, Floats, bool]:
+    def _solve(self, weights: Floats, start: Floats) -> tuple[Floats, Floats, bool]:
         """The point, the units' distances from its centre, and whether the solver finished.
 
         A huge weight drowns the loss in a solver. A unit that a lower one holds to the centre is
         held by it too, so the weights are capped for as long as that is so.
         """
         step, cap = self._step, self._ample
-        while True:
-            is_capped = np.greater(weights, cap)
-            if not some(is_capped):
-                x, finished = self._solver.solve(weights, start)
-                return x, x.take(step.distances), finished
+        while weights[weights.argmax()] > cap:
             x, finished = self._solver.solve(np.minimum(weights, cap), start)
-            distances = x.take(step.distances)
-            if (distances * is_capped).max() <= _FUSED * np.abs(x.take(step.slopes)).max():
+            distances, is_capped = x[step.distances], weights > cap
+            if (distances * is_capped).max() <= _FUSED * np.abs(step.slopes(x)).max():
                 # Exact zeros, or the next weights would magnify the solver's noise.
                 return x, distances * ~is_capped, finished
             cap *= _AMPLE
+        x, finished = self._solver.solve(weights, start)
+        return x, x[step.distances], finished
 
     def _first_point(self, centre: Floats) -> Floats:
         """An explicit start, so that no run depends on the one before."""
         x = np.zeros(self._step.problem.n_variables)
-        x[self._slope_places], x[self._step.centre] = self._first_copy, centre
+        self._step.slopes(x)[:], x[self._step.centre] = self._model.unit_slopes, centre
         return freeze(x)
 
+    def _has_settled(self, new: Floats, old: Floats) -> bool:
+        """Whether `sum|change| / (sum|old| + 1e-4)` of the centre is below tol, and the same with
+        means of the slopes."""
+        step, tol = self._step, self._model.options.tol
+        centre, before = new[step.centre].tolist(), old[step.centre].tolist()
+        change = sum(map(abs, map(operator.sub, centre, before)))
+        if not change < tol * (sum(map(abs, before)) + 1e-4):
+            return False
+        copy = step.slopes(old)
+        change = np.abs(step.slopes(new) - copy).sum()
+        return bool(change < tol * (np.abs(copy).sum() + 1e-4 * copy.size))
 
-def _distances(copy: Floats, centre: Floats) -> Floats:
-    gaps = copy - centre[:, None]
-    lengths: Floats = np.sqrt(np.einsum("ji,ji->i", gaps, gaps))
+
+def _distances(slopes: Floats, centres: Floats) -> Floats:
+    """(K, n). The units run along the last axis, where NumPy's loops are quick."""
+    gaps = np.ascontiguousarray(slopes.T) - centres[:, :, None]
+    lengths: Floats = np.sqrt(np.add.reduce(gaps * gaps, axis=1))
     return lengths
-
-
-def _settled(new: Floats, old: Floats, tol: float, *, averaged: bool = False) -> bool:
-    """Whether `sum|change| / (sum|old| + 1e-4)`, or the same with means, is below tol."""
-    change, size = np.add.reduce(np.abs(new - old), None), np.add.reduce(np.abs(old), None)
-    return bool(change < tol * (size + 1e-4 * (old.size if averaged else 1)))

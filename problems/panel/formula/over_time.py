@@ -75,7 +75,7 @@ class Timeline:
 
     def _say_doubt(self) -> None:
         keys, is_first = self._keys, self._fitting and not self._earlier
-        if is_first and (doubt := keys.periods.doubt(keys.unit, keys.period, _USER)):
+        if is_first and (doubt := keys.periods.doubt(keys.gaps(_USER), keys.period, _USER)):
             warn(doubt)
 
 

@@ -1,3 +1,6 @@
+import pickle
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,8 +56,9 @@ def test_sub_steps_agree_with_cvxpy(design, backend):
     cost[step.distances] = weights
     solution = cm.compile(step.problem, backend).solve(cost)
     assert solution.status == "optimal"
-    for places, expected in zip((step.slopes, step.centre), solve(weights), strict=True):
-        np.testing.assert_allclose(solution.x[places], expected, atol=5e-4)
+    ours = step.slopes(solution.x), solution.x[step.centre]
+    for found, expected in zip(ours, solve(weights), strict=True):
+        np.testing.assert_allclose(found, expected, atol=5e-4)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -219,3 +223,22 @@ def test_faults_are_named(design, change, options, message):
 def test_the_unit_of_a_poisson_outcome_does_not_change_the_choice():
     data = simulate_panel(30, 40, design="poisson").data
     assert fit("poisson", data.assign(y=data.y / 1000), groups=[1, 3]).n_groups == 3
+
+
+@pytest.mark.parametrize("instruments", ["diff(z1) + diff(z2) + diff(x2)", "diff(z1) + diff(z2)"])
+def test_groups_are_called_weak_exactly_when_their_f_is_below_the_limit(instruments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = fit("endogenous", with_gaps("endogenous"), groups=2, instruments=instruments)
+    F = result.diagnostics["first_stage_F"].to_numpy()
+    for limit in np.outer([0.1, 0.999, 1.001, 10], F).ravel():
+        weak = result._model.weak_groups(result._fit.groups, limit)
+        assert weak == {group: F[group] for group in np.flatnonzero(limit > F)}
+
+
+@pytest.mark.parametrize("design", ["gaussian", "endogenous"])
+def test_a_lone_fit_has_the_criterion_that_it_has_in_a_grid(design):
+    data, settings = simulate_panel(30, 20, design=design).data, {"start": "zero", "c": 0.5}
+    lone, grid = (fit(design, data, groups=K, **settings) for K in (3, [2, 3]))
+    copied = pickle.loads(pickle.dumps(lone))
+    assert lone.selection["ic"][0] == copied.selection["ic"][0] == grid.selection["ic"][1]

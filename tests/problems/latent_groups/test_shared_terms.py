@@ -83,7 +83,7 @@ def test_a_probits_sub_step_meets_the_optimality_conditions(backend):
     model = simulated(15, 30, 1, "probit").fit(groups=1, backend=backend, tol=1e-8)._model
     solver, weights = QuadraticSteps(model), np.linspace(0.5, 9, 15)
     x, solved = solver.solve(weights, np.zeros(solver.step.problem.n_variables))
-    slopes, gaps = x[solver.step.slopes], x[solver.step.slopes] - x[solver.step.centre]
+    slopes, gaps = solver.step.slopes(x), solver.step.slopes(x) - x[solver.step.centre]
     sign, index = 2 * model.panel.y - 1, model._sample.profile(slopes).index
     residuals = sign * stats.norm.pdf(index) / stats.norm.cdf(sign * index)
     scores = model.segments.inner(model._sample.X, residuals).T
