@@ -1,6 +1,7 @@
 """To and from the list that Rmosek takes, with its keys and 1-based indices."""
 
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from itertools import chain, groupby
 from typing import Any
 
@@ -123,23 +124,36 @@ def _read_cones(given: dict[str, Any], n: int) -> Domains:
     cones = given.get("cones", [])
     if isinstance(cones, np.ndarray) and cones.ndim == 2:  # R's matrix, with a column per cone
         cones = cones.T.tolist()
-    if not isinstance(cones, Sequence) or not all(
-        isinstance(cone, Sequence) and len(cone) in (2, 3) for cone in cones
+    if not (
+        isinstance(cones, Sequence) and _all_are(cones, Sequence) and set(map(len, cones)) <= {2, 3}
     ):
         raise InputError("each of cones must be (type, indices) or (type, dim, conepar)")
+    seconds = [cone[1] for cone in cones]
     if "F" in given:
-        F = _read_matrix("F", given["F"], n)
-        g = vector("g", given.get("g", 0.0), F.shape[0])
-        sizes = indices("the dim of cones", [cone[1] for cone in cones]).tolist()
+        F = SparseRows.of(_read_matrix("F", given["F"], n))
+        g = vector("g", given.get("g", 0.0), F.count)
+        sizes = indices("the dim of cones", seconds).tolist()
         if sum(sizes) != g.size or min(sizes, default=0) < 0:
             raise InputError(f"the dims of cones add up to {sum(sizes)}, but F has {g.size} rows")
     else:
-        if "g" in given or not all(isinstance(cone[1], Sized) for cone in cones):
+        if "g" in given or not _all_are(seconds, Sized):
             raise InputError("cones need lists of variable indices, or else F with dims")
-        sizes = [len(cone[1]) for cone in cones]
-        members = _zero_based("cones", list(chain.from_iterable(cone[1] for cone in cones)), n)
-        F, g = SparseRows.single(members).to_matrix(n), np.zeros(members.size)
-    return read_domains(cones, sizes, F, g)
+        sizes, members = list(map(len, seconds)), _zero_based("cones", _joined(seconds), n)
+        F, g = SparseRows.single(members), np.zeros(members.size)
+    return read_domains(cones, sizes, F, g, n)
+
+
+def _all_are(values: Iterable[Any], kind: type) -> bool:
+    """Asks once for each type, as a list may hold many thousands of cones."""
+    return all(issubclass(each, kind) for each in set(map(type, values)))
+
+
+def _joined(lists: list[Any]) -> Any:
+    flat = list(chain.from_iterable(lists))
+    try:
+        return array("q", flat)  # much quicker than NumPy, which must first find a type
+    except (TypeError, OverflowError):
+        return flat
 
 
 def _read_terms(scopt: object, n: int, m: int) -> Iterator[TermBlock]:
@@ -147,9 +161,7 @@ def _read_terms(scopt: object, n: int, m: int) -> Iterator[TermBlock]:
         layout = (
             ("type", "j", "f", "g", "h") if key == "opro" else ("type", "i", "j", "f", "g", "h")
         )
-        if not all(
-            isinstance(entry, Sequence) and len(entry) == len(layout) for entry in operators
-        ):
+        if not (_all_are(operators, Sequence) and set(map(len, operators)) <= {len(layout)}):
             raise InputError(f"each of scopt {key} must be ({', '.join(layout)})")
         for kind, group in groupby(sorted(operators, key=_term_name), key=_term_name):
             _, *place, j, f, g, h = zip(*group, strict=True)

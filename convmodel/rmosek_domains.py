@@ -3,15 +3,17 @@
 A linear domain becomes rows, and a dual cone the primal cone of a linear map of its entries.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from convmodel.arrays import Floats, Matrix, as_floats
+from convmodel.arrays import Floats, Matrix, as_floats, freeze
 from convmodel.cones import ConeBlock
 from convmodel.errors import InputError
+from convmodel.sparse_rows import SparseRows
 
 _SIDES = {
     "ZERO": (0.0, 0.0),
@@ -43,29 +45,29 @@ class Domains(NamedTuple):
 
 
 def read_domains(
-    listed: Sequence[Sequence[Any]], sizes: list[int], F: Matrix, g: Floats
+    listed: Sequence[Sequence[Any]], sizes: list[int], F: SparseRows, g: Floats, n_variables: int
 ) -> Domains:
     """Each of `listed` is (type, ..., conepar), and takes its size in rows of `F x + g`."""
-    firsts, sides = np.cumsum([0, *sizes]), np.full((g.size, 2), np.nan)
-    names = {spelling: _short_name(spelling) for spelling in {str(cone[0]) for cone in listed}}
+    firsts, spellings = np.cumsum([0, *sizes]), [str(cone[0]) for cone in listed]
+    names = {spelling: _short_name(spelling) for spelling in set(spellings)}
     # Cones of one kind and size form a block, wherever they stand in the list.
-    blocks: dict[tuple[str, int], list[int]] = {}
-    for number, cone in enumerate(listed):
-        name = names[str(cone[0])]
-        if name in _SIDES:
-            sides[firsts[number] : firsts[number + 1]] = _SIDES[name]
-        else:
-            blocks.setdefault((name, sizes[number]), []).append(number)
-    cones = []
+    blocks: dict[tuple[str, int], list[int]] = defaultdict(list)
+    for number, key in enumerate(zip(map(names.__getitem__, spellings), sizes, strict=True)):
+        blocks[key].append(number)
+    cones, sides = [], np.full((2, g.size), np.nan)
     for (name, size), numbers in blocks.items():
         rows = (firsts[numbers, None] + np.arange(size)).ravel()
+        if name in _SIDES:
+            sides[0, rows], sides[1, rows] = _SIDES[name]
+            continue
         power = np.array([_power(listed[k], name) for k in numbers]) if "POW" in name else None
-        own = F if rows.size == g.size else F[rows]
-        block = ConeBlock(_DUAL_OF.get(name, name), size, own, g[rows], power)
+        own = (F if rows.size == g.size else F.take(rows)).to_matrix(n_variables)
+        block = ConeBlock(_DUAL_OF.get(name, name), size, own, freeze(g.take(rows)), power)
         cones.append(_primal_of_dual(block) if name in _DUAL_OF else block)
-    linear = np.flatnonzero(~np.isnan(sides[:, 0]))
-    lower, upper = sides[linear].T - g[linear]
-    return Domains(F[linear] if linear.size else None, lower, upper, cones)
+    linear = np.flatnonzero(~np.isnan(sides[0]))
+    lower, upper = sides[:, linear] - g[linear]
+    A = F.take(linear).to_matrix(n_variables) if linear.size else None
+    return Domains(A, lower, upper, cones)
 
 
 def _short_name(spelling: str) -> str:

@@ -6,18 +6,29 @@ squares. What is left goes to the other structures.
 """
 
 from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from convmodel import Cone, ConeBlock, Problem, Status
 from convmodel.arrays import Floats, Ints, every, freeze, some, sums
 from convmodel.backend import Duals, Outcome, Session, Settings
-from convmodel.lowering import ConeRows
 from convmodel.sparse_rows import SparseRows
 
 from .composite import require
 
 Compile = Callable[[Problem, Settings], Session]
+
+
+class _Entries(NamedTuple):
+    """With a row for each cone: an entry is its factor times a row of T, plus its constant."""
+
+    rows: Ints
+    factors: Floats
+    constants: Floats
+
+    def of(self, T: SparseRows, place: int | slice = slice(None)) -> SparseRows:
+        return T.take(self.rows[:, place].ravel()).scaled(self.factors[:, place].ravel())
 
 
 class Substituted:
@@ -28,38 +39,39 @@ class Substituted:
         A, n = SparseRows.of(problem.A), problem.n_variables
         entries = _defining_entries(problem)
         self._defined, self._pivots = A.columns[entries].astype(np.intp), A.values[entries]
-        is_kept = np.ones(n, bool)
-        is_kept[self._defined] = False
-        self._kept, places = np.flatnonzero(is_kept), (is_kept.cumsum() - 1).astype(np.int32)
+        is_kept, is_other = np.ones(n, bool), np.ones(A.values.size, bool)
+        is_kept[self._defined] = is_other[entries] = False
+        self._kept, others = is_kept.nonzero()[0], is_other.nonzero()[0]
+        size, places = self._kept.size, np.empty(n, np.int32)
+        places[self._kept] = np.arange(size)
 
-        # x = T u + shift, with T's rows for the defined variables first.
-        others = is_kept[A.columns]
+        # x = T u + shift. T's rows are the kept variables, the defined ones, and an empty row.
         definitions = SparseRows(
-            A.pointers - np.arange(A.count + 1), places[A.columns[others]], A.values[others], None
+            A.pointers - np.arange(A.count + 1),
+            places.take(A.columns.take(others)),
+            A.values.take(others),
+            None,
         ).scaled(-1 / self._pivots)
-        self._definitions = definitions.to_matrix(self._kept.size)
+        self._definitions = definitions.to_matrix(size)
         self._shift = problem.row_lower / self._pivots
-        T = SparseRows.stack([definitions, SparseRows.single(np.arange(self._kept.size))])
-        row_of = A.count + places
-        row_of[self._defined] = np.arange(A.count)
-        shift = np.append(self._shift, np.zeros(self._kept.size))
+        T = SparseRows.stack([SparseRows.single(np.arange(size)), definitions, SparseRows.empty(1)])
+        places[self._defined] = np.arange(size, n)
+        shift = np.concatenate([np.zeros(size), self._shift])
 
         self._partners: list[int | None] = []
         cones = []
         for block in problem.cones:
-            rows, values = row_of[block.F.indices], block.F.data
-            F = T.take(rows) if every(values == 1) else T.take(rows).scaled(values)
-            cone = ConeRows(block.kind, block.size, F, block.g + values * shift[rows], block.power)
-            self._partners.append(_partner(cone))
+            rows, factors = places.take(block.F.indices), block.F.data
+            parts = rows, factors, block.g + factors * shift.take(rows)
+            cone, kind = _Entries(*(part.reshape(-1, block.size) for part in parts)), block.kind
+            self._partners.append(_partner(cone, T) if kind is Cone.QUAD else None)
             if (partner := self._partners[-1]) is not None:
-                cone = _as_squares(cone, partner)
-            cones.append(
-                ConeBlock(
-                    cone.kind, cone.size, cone.F.to_matrix(self._kept.size), cone.g, cone.power
-                )
-            )
-        bounds = {"lower": problem.lower[self._kept], "upper": problem.upper[self._kept]}
-        self._reduced = Problem(self._cost(problem.c), cones=cones, sense=problem.sense, **bounds)  # type: ignore[arg-type]
+                cone, kind = _as_squares(cone, partner, T.count - 1), Cone.RQUAD
+            F, g = cone.of(T).to_matrix(size), freeze(cone.constants.ravel())
+            cones.append(ConeBlock(kind, block.size, F, g, block.power))
+        lower, upper = freeze(problem.lower[self._kept]), freeze(problem.upper[self._kept])
+        cost, sense = self._cost(problem.c), problem.sense
+        self._reduced = Problem(cost, lower=lower, upper=upper, cones=cones, sense=sense)
         self._session = compile(self._reduced, settings)
 
     def _cost(self, c: Floats) -> Floats:
@@ -93,14 +105,14 @@ def _defining_entries(problem: Problem) -> Ints:
     """For each row, the entry of A of a variable that is in no other row and in one cone."""
     A, n = problem.A, problem.n_variables
     require(
-        all(every(np.diff(block.F.indptr) == 1) for block in problem.cones),
+        all(every(b.F.indptr[1:] - b.F.indptr[:-1] == 1) for b in problem.cones),
         "it has rows, and cones that are not on variables",
     )
     in_cones = np.bincount(
         np.concatenate([block.F.indices for block in problem.cones]), minlength=n
     )
     is_defined = (in_cones == 1) & (np.bincount(A.indices, minlength=n) == 1)
-    entries = np.flatnonzero(is_defined[A.indices])
+    entries: Ints = is_defined.take(A.indices).nonzero()[0]
     one_each = entries.size == A.shape[0] and every(
         (A.indptr[:-1] <= entries) & (entries < A.indptr[1:])
     )
@@ -108,35 +120,25 @@ def _defining_entries(problem: Problem) -> Ints:
     return entries
 
 
-def _partner(cone: ConeRows) -> int | None:
+def _partner(cone: _Entries, T: SparseRows) -> int | None:
     """The entry, second or last, that is the first less a positive constant in every cone."""
-    if cone.kind is not Cone.QUAD or cone.size < 3:
-        return None
-    first, constants = cone.entries([0])
-    for place in (cone.size - 1, 1):
-        other, shifted = cone.entries([place])
-        fields = ("pointers", "columns", "values")
-        if every(constants > shifted) and all(
-            np.array_equal(getattr(first, name), getattr(other, name)) for name in fields
-        ):
-            return place
+    size = cone.rows.shape[1]
+    for place in (size - 1, 1) if size >= 3 else ():
+        if every(cone.constants[:, 0] > cone.constants[:, place]):
+            first, other = cone.of(T, 0), cone.of(T, place)
+            fields = ("pointers", "columns", "values")
+            if all(np.array_equal(getattr(first, name), getattr(other, name)) for name in fields):
+                return place
     return None
 
 
-def _as_squares(cone: ConeRows, partner: int) -> ConeRows:
-    g = cone.g.reshape(-1, cone.size)
-    rest = np.delete(np.arange(cone.size), [0, partner])
-    new_g = np.column_stack([g[:, 0] + g[:, partner], (g[:, 0] - g[:, partner]) / 2, g[:, rest]])
-    F = cone.entries(np.append(0, rest))[0]
-    is_first = np.zeros(F.count, bool)
-    is_first[:: cone.size - 1] = True
-    values = F.values.copy()
-    values[is_first.repeat(F.lengths())] *= 2
-    after_firsts = np.flatnonzero(is_first) + 1
-    pointers = np.insert(F.pointers, after_firsts, F.pointers[after_firsts])
-    return ConeRows(
-        Cone.RQUAD, cone.size, SparseRows(pointers, F.columns, values, None), new_g.ravel()
-    )
+def _as_squares(cone: _Entries, partner: int, empty_row: int) -> _Entries:
+    order = [0, partner, *(k for k in range(1, cone.rows.shape[1]) if k != partner)]
+    rows, factors, g = cone.rows[:, order], cone.factors[:, order], cone.constants[:, order]
+    rows[:, 1] = empty_row
+    factors[:, 0] *= 2
+    g[:, 0], g[:, 1] = g[:, 0] + g[:, 1], (g[:, 0] - g[:, 1]) / 2
+    return _Entries(rows, factors, g)
 
 
 def _from_squares(duals: Floats, partner: int | None) -> Floats:
