@@ -7,6 +7,7 @@ from convmodel.arrays import Bools, Floats, Matrix, every
 
 # On a matrix with a unit diagonal, below this an eigenvalue is rounding error.
 _SINGULAR = 1e-12
+_FEW_COLUMNS = 8
 
 
 def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Floats, Bools]:
@@ -31,6 +32,20 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     """Each matrix (..., m, p) times its vector (..., p)."""
     product: Floats = np.einsum("...jk,...k->...j", matrices, vectors)
     return product
+
+
+def by_unit(n: int, *shape: int) -> Floats:
+    """An empty array (n, ...) whose units are adjacent in memory. NumPy's loops then run along
+    them, and not along the few entries of one unit, which is many times slower."""
+    return np.empty((*shape, n)).transpose(-1, *range(len(shape)))
+
+
+def gram_of(factors: Floats) -> Floats:
+    """`F' F` of each unit's factor."""
+    n, _, k = factors.shape
+    if k > _FEW_COLUMNS:
+        return np.ascontiguousarray(factors.mT) @ np.ascontiguousarray(factors)
+    return np.einsum("ijk,ijl->ikl", factors, factors, out=by_unit(n, k, k))
 
 
 def block_diagonal(blocks: Floats) -> Matrix:

@@ -34,8 +34,10 @@ class Summary(str):
         text, markup = [f"{title}\n{'=' * len(title)}"], [f"<h4>{html.escape(title)}</h4>"]
         for section in sections:
             if isinstance(section, pd.DataFrame):
-                text.append(_tabulated(section, "simple"))
-                markup.append(_spaced(_tabulated(section, "html")))
+                cells = [list(map(_cell, row)) for row in section.to_numpy(object).tolist()]
+                headers = list(map(_cell, section.columns))
+                text.append(_tabulated(cells, headers, "simple"))
+                markup.append(_spaced(_tabulated(cells, headers, "html")))
             elif section:
                 lines = section.split("\n")
                 text.append("\n".join(map(wrapped, lines)))
@@ -66,11 +68,9 @@ def as_csv(table: pd.DataFrame) -> str:
     return guarded.to_csv(index=False, lineterminator="\n")
 
 
-def _tabulated(table: pd.DataFrame, style: str) -> str:
+def _tabulated(rows: list[list[str]], headers: list[str], style: str) -> str:
     from tabulate import tabulate
 
-    rows = [list(map(_cell, row)) for row in table.itertuples(index=False)]
-    headers = list(map(_cell, table.columns))
     align = ["left", *["right"] * (len(headers) - 1)] if rows else None
     return str(tabulate(rows, headers, style, disable_numparse=True, colalign=align))
 

@@ -14,8 +14,11 @@ from .models.effects import Effects
 
 
 def own_index(levels: Panel, effects: Effects) -> Floats:
-    offset = 0.0 if levels.offset is None else levels.offset
-    return effects.index(levels.variables[:-1], levels.segments.owners(), levels.effects) + offset
+    index, regressors = np.empty(levels.segments.n_rows), levels.variables[:-1]
+    for units, rows, piece in levels.segments.blocks():
+        sets = [each.take(rows) for each in levels.effects]
+        index[rows] = effects.index(regressors[:, rows], piece.owners() + (units.start or 0), sets)
+    return index if levels.offset is None else index + levels.offset
 
 
 def new_index(

@@ -24,7 +24,7 @@ class Coded:
     codes: Ints
     labels: Any
 
-    def take(self, chosen: Ints | Bools) -> Self:
+    def take(self, chosen: Ints | Bools | slice) -> Self:
         return replace(self, codes=self.codes[chosen])
 
     def compact(self) -> Self:
@@ -44,7 +44,7 @@ class Absorbed(Coded):
     trend: Floats | None = None
     before: "Absorbed | None" = None
 
-    def take(self, chosen: Ints | Bools) -> Self:
+    def take(self, chosen: Ints | Bools | slice) -> Self:
         trend = None if self.trend is None else self.trend[chosen]
         before = self.before and self.before.take(chosen)
         return replace(self, codes=self.codes[chosen], trend=trend, before=before)

@@ -6,6 +6,8 @@ import numpy as np
 
 from convmodel.arrays import Bools, Floats, Ints, all_finite, every, sums
 
+from ..linear_algebra import by_unit
+
 # A column with less than this share of its sum of squares left depends on the earlier ones. It
 # lies above the rounding of data that were stored as float32.
 DEPENDENT = 1e-12
@@ -126,7 +128,7 @@ class Segments:
         They come from the units' Gram matrices, which is several times quicker, wherever that
         loses no digit that matters.
         """
-        factors = np.empty((self.count, len(columns) if count is None else count, len(columns)))
+        factors = by_unit(self.count, len(columns) if count is None else count, len(columns))
         for units, rows, piece in self.blocks():
             own, R = columns[:, rows], factors[units]
             products = piece.cross_products(own, own) if gram is None else gram[units]

@@ -40,7 +40,9 @@ class Effects:
     sets: tuple[FittedSet, ...] = ()
 
     def index(self, regressors: Floats, units: Ints, effects: Sequence[Absorbed]) -> Floats:
-        index: Floats = np.vecdot(regressors.T, self.slopes[units]) + self.intercepts[units]
+        index = self.intercepts.take(units)
+        for values, slopes in zip(regressors, self.slopes.T, strict=True):
+            index += values * slopes.take(units)
         for fitted, effect in zip(self.sets, effects, strict=True):
             index += self.scale[units] * fitted.at(effect, self.groups[units])
         return index
@@ -50,9 +52,18 @@ def fit_effects(
     levels: Panel, shared: SharedTerms, slopes_only: Effects, values: Floats, target: Floats
 ) -> Effects:
     """Add the shared effects `values`, and the unit effects that bring the index to `target`."""
-    segments, groups, units = levels.segments, slopes_only.groups, levels.segments.owners()
-    row_groups, scale = groups.astype(np.int64)[units], slopes_only.scale[units]
-    rest = (target - slopes_only.index(levels.variables[:-1], units, ())) / scale
+    segments, groups, weights = levels.segments, slopes_only.groups, levels.weights
+    rest = segments.index(levels.variables[:-1], -slopes_only.slopes)
+    rest += target
+    if not levels.effects:
+        means = (
+            segments.mean(rest)
+            if weights is None
+            else segments.inner(weights, rest) / segments.sum(weights)
+        )
+        return replace(slopes_only, intercepts=means)
+    row_groups = groups.astype(np.int64).repeat(segments.lengths)
+    rest /= segments.spread(slopes_only.scale)
     # GMM says nothing of an effect whose rows enter no difference.
     values = np.where(abs(shared.dummies(None, groups)).sum(axis=0) > 0, values, np.nan)
     ends = np.cumsum([len(each.labels) for each in shared.sets(groups)], dtype=int)
@@ -69,10 +80,10 @@ def fit_effects(
 
     trends = {j: e.trend for j, e in enumerate(levels.effects) if shared.is_own[j]}
     own = np.vstack(
-        [np.ones(units.size), *(np.asarray(t) - np.mean(np.asarray(t)) for t in trends.values())]
+        [np.ones(rest.size), *(np.asarray(t) - np.mean(np.asarray(t)) for t in trends.values())]
     )
     left = rest - shared_part()
-    known = own * ~np.isnan(left) * (1.0 if levels.weights is None else levels.weights)
+    known = own * ~np.isnan(left) * (1.0 if weights is None else weights)
     scores = segments.inner(known, np.nan_to_num(left)).T
     found = times(pseudo_inverse(segments.cross_products(known, own))[0], scores)
     rest = rest - segments.index(own, found)

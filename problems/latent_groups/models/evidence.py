@@ -5,7 +5,7 @@ Every model reduces a unit to a factor `[R_i, z_i]` such that, at the unit's tru
 zeros, so units that cannot estimate a slope need no special case.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from scipy import special
 
 from convmodel.arrays import Floats, Ints
 
+from ...linear_algebra import by_unit, gram_of
 from ...panel.segments import Segments
 from .lagged_outcome import LaggedOutcome
 from .whitening import Autoregression, estimate_autoregression
@@ -42,7 +43,12 @@ class WorkingRows:
 
     def stacked(self, rows: Ints | slice = slice(None)) -> Floats:
         """A copy of `[own, X, y]`."""
-        return np.vstack([self.own[:, rows], self.columns[:, rows]])
+        return np.concatenate([self.own[:, rows], self.columns[:, rows]])
+
+    def whitened(self, errors: Autoregression) -> Iterator[tuple[slice, slice, Segments, Floats]]:
+        """`Segments.blocks`, each with its whitened `[own, X, y]`."""
+        for units, rows, piece in self.segments.blocks():
+            yield units, rows, piece, errors.whiten(piece, self.stacked(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +64,10 @@ class Evidence:
 
     @cached_property
     def gram(self) -> Floats:
-        return self.factors.mT @ self.factors
+        return gram_of(self.factors)
 
     def take(self, units: Ints) -> "Evidence":
-        return replace(self, factors=self.factors[units], rank=self.rank[units])
+        return replace(self, factors=self.factors.T.take(units, axis=-1).T, rank=self.rank[units])
 
     def discounted(self, burden: float) -> "Evidence":
         """Shared parameters that use up this share of the residuals make the errors' variance look
@@ -96,10 +102,11 @@ def _sample(segments: Segments) -> tuple[Ints, Segments]:
 
 def regression_evidence(rows: WorkingRows, errors: Autoregression | None = None) -> Evidence:
     """Whiten the rows, and scale each unit's least squares by its errors' variance."""
-    segments, columns = rows.segments, rows.stacked()
+    segments, m, k = rows.segments, len(rows.own), len(rows.own) + len(rows.columns)
     errors = serial_correlation(rows) if errors is None else errors
-    white = errors.whiten(segments, columns)
-    R, m = segments.factors_only(white), len(rows.own)
+    R = by_unit(segments.count, k, k)
+    for units, _, piece, white in rows.whitened(errors):
+        R[units] = piece.factors_only(white)
     factors, moves = R[:, m:-1, m:], R.diagonal(0, 1, 2)[:, m:-1] > 0
     rank = moves.sum(axis=1)
     if rows.known_variance:
@@ -108,10 +115,9 @@ def regression_evidence(rows: WorkingRows, errors: Autoregression | None = None)
         rows, R[:, -1, -1] ** 2, np.maximum(segments.lengths - m - rank, 0)
     )
     sample, few = _sample(segments)
-    shape = _heteroskedasticity(few, white[:, sample], m) * moves[:, :, None] * moves[:, None, :]
-    return Evidence(
-        standardised(shape * variances[:, None, None], factors)[0], rank, freedom, errors
-    )
+    shape = _heteroskedasticity(few, errors.whiten(few, rows.stacked(sample)), m)
+    covariances = (shape[..., None] * (moves.T * variances) * moves.T[:, None]).transpose(2, 0, 1)
+    return Evidence(standardised(covariances, factors)[0], rank, freedom, errors)
 
 
 def instrumented_evidence(rows: WorkingRows, residuals: Floats) -> Evidence:
@@ -134,14 +140,15 @@ def standardised(covariances: Floats, values: Floats) -> tuple[Floats, Ints]:
     """`L^-1 values` for each unit's Cholesky factor L, and its rank. A variable that the earlier
     ones determine gets a row of zeros."""
     k = covariances.shape[1]
-    work = np.concatenate([covariances, values], axis=2).transpose(1, 2, 0).copy()
+    work = np.empty((k, k + values.shape[2], len(values)))
+    work[:, :k], work[:, k:] = covariances.transpose(1, 2, 0), values.transpose(1, 2, 0)
     least, rank = 1e-10 * covariances.diagonal(0, 1, 2).T, np.zeros(len(values), np.intp)
     for j, row in enumerate(work):
         regular = row[j] > np.maximum(least[j], 0)
         row /= np.sqrt(np.where(regular, row[j], np.inf))
         work[j + 1 :, j + 1 :] -= row[j + 1 : k, None] * row[j + 1 :]
         rank += regular
-    return work[:, k:].transpose(2, 0, 1).copy(), rank
+    return work[:, k:].copy().transpose(2, 0, 1), rank
 
 
 def shrunken_variances(rows: WorkingRows, squares: Floats, freedom: Ints) -> tuple[Floats, float]:
@@ -152,7 +159,8 @@ def shrunken_variances(rows: WorkingRows, squares: Floats, freedom: Ints) -> tup
     used = (freedom > 0) & (squares > 1e-11 * total * freedom)
     if not used.any():  # the fit is exact, or no unit has rows to spare
         return np.full(squares.size, least if freedom.any() else max(total, least)), np.inf
-    halves, counts = np.unique(freedom[used] / 2, return_inverse=True)
+    counts = freedom[used] - 1
+    halves = np.arange(1, counts.max() + 2) / 2
     logs = np.log(squares[used] / 2) - special.digamma(halves)[counts]
     excess = logs.var() - special.polygamma(1, halves)[counts].mean()
     grid = np.geomspace(250, 0.5, 60)

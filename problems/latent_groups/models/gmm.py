@@ -13,7 +13,7 @@ from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints, every
 
 from ...inference import chi_square_test
-from ...linear_algebra import pseudo_inverse, times
+from ...linear_algebra import gram_of, pseudo_inverse, times
 from ...panel.absorbing import OwnEffects
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
@@ -197,7 +197,7 @@ class DifferenceGMM(QuadraticModel):
 
     @cached_property
     def evidence(self) -> Evidence:
-        gram = self._projected.mT @ self._projected
+        gram = gram_of(self._projected)
         # Two rows at the pooled slopes steady the units whose instruments are weak.
         pull = 2 * gram.sum(axis=0)[:-1, :-1] / self.segments.n_rows
         gradients = gram[:, :-1] @ with_outcome(self._pooled)

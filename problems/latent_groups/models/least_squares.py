@@ -53,7 +53,7 @@ class LeastSquares(QuadraticModel):
         if self.shared.exist or self._root is not None:
             self._classified = WithinSample(own, self._evened(columns))
         self._set_units(scale)
-        self.factors = self._classified.factors[:, :-1].copy()
+        self.factors = self._classified.factors[:, :-1]
         self.variance = float(self._classified.gram[:, -1, -1].sum()) / (columns.shape[1] - 1)
 
     def _pooled_estimate(self) -> Estimate:
@@ -76,12 +76,14 @@ class LeastSquares(QuadraticModel):
 
     def unit_losses(self, groups: Ints) -> Floats:
         """The shared parameters stay as they are, which spares a joint fit at every move."""
-        gram = group_totals(self._classified.gram * self._unit_weights[:, None, None], groups)
-        return self.losses_at(solve_normal(gram, self._fallback(None)).coef)
+        gram = self._classified.gram
+        if self._weights is not None:
+            gram = gram * self._unit_weights[:, None, None]
+        return self.losses_at(solve_normal(group_totals(gram, groups), self._fallback(None)).coef)
 
     def _classify_given(self, groups: Ints) -> None:
         self._classified = WithinSample(self._sample.own, self._net(groups, self._unbiased(groups)))
-        self.factors = self._classified.factors[:, :-1].copy()
+        self.factors = self._classified.factors[:, :-1]
 
     @cached_property
     def lags(self) -> LaggedOutcome | None:
@@ -97,7 +99,7 @@ class LeastSquares(QuadraticModel):
         if self.lagged is not None:
             slopes = self._unbiased_pooled[: self.n_slopes]
             bias = self.lagged.adjustment(slopes, self.segments.lengths)[1]
-            factors = evidence.factors.copy()
+            factors = evidence.factors.copy("K")
             factors[..., -1:] += standardised(evidence.gram[:, :-1, :-1], bias.T[..., None])[0]
             evidence = replace(evidence, factors=factors)
         return evidence.discounted(self.burden)

@@ -7,7 +7,7 @@ import numpy as np
 
 from convmodel.arrays import Bools, Floats, every
 
-from ...linear_algebra import in_any_column, pseudo_inverse, times
+from ...linear_algebra import gram_of, in_any_column, pseudo_inverse, times
 from ...panel.joint import Estimate
 from .base import PanelModel
 
@@ -48,22 +48,26 @@ class QuadraticModel(PanelModel):
                 slopes[:j] -= R[:j, j] * slopes[j]
         slopes = slopes.T
         if not is_regular:
-            singular, gram = self.singular_units(), self.factors.mT @ self.factors
+            singular, gram = self.singular_units(), gram_of(self.factors)
             slopes[singular] = solve_normal(
                 gram[singular], solve_normal(gram.sum(axis=0)).coef
             ).coef
         return slopes
 
     def losses_at(self, coef: Floats) -> Floats:
-        n, p, _ = self.factors.shape
-        gaps = (with_outcome(coef) @ self.factors.reshape(n * p, -1).T).reshape(-1, n, p)
-        losses: Floats = np.einsum("kij,kij->ki", gaps, gaps).T
-        return losses
+        a, losses = with_outcome(coef), np.zeros((len(coef), self.n_units))
+        for row in self.factors.transpose(1, 2, 0):
+            gaps = a @ row
+            gaps *= gaps
+            losses += gaps
+        return losses.T
 
 
 def with_outcome(coef: Floats) -> Floats:
     """Append -1, so that `[X, y]` times the result is minus the residual."""
-    return np.concatenate([coef, np.full((*coef.shape[:-1], 1), -1.0)], axis=-1)
+    longer = np.empty((*coef.shape[:-1], coef.shape[-1] + 1))
+    longer[..., :-1], longer[..., -1] = coef, -1.0
+    return longer
 
 
 def solve_normal(gram: Floats, fallback: Floats | None = None) -> Estimate:

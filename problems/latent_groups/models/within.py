@@ -10,7 +10,7 @@ import numpy as np
 
 from convmodel.arrays import Floats, Ints
 
-from ...linear_algebra import block_diagonal, pseudo_inverse, times
+from ...linear_algebra import block_diagonal, gram_of, pseudo_inverse, times
 from ...panel.absorbing import OwnEffects
 from ...panel.covariance import in_own_group
 from ...panel.joint import Estimate, JointRegression
@@ -31,7 +31,7 @@ class WithinSample:
 
     @cached_property
     def gram(self) -> Floats:
-        return self.factors.mT @ self.factors
+        return gram_of(self.factors)
 
     def estimate(self, groups: Ints, fallback: Floats | None) -> Estimate:
         return solve_normal(group_totals(self.gram, groups), fallback)

@@ -20,21 +20,25 @@ def goodness_of_fit(
     levels: Panel, groups: Ints, fitted: Floats, options: Options
 ) -> dict[str, Floats]:
     """Each group's root mean squared error, and its within R-squared if there are slopes."""
-    weights = np.ones(fitted.size) if levels.weights is None else levels.weights
+    segments, weights = levels.segments, levels.weights
 
-    def totals(values: Floats) -> Floats:
-        return sums(groups, levels.segments.inner(weights, values), 0)
+    def squares(values: Floats) -> Floats:
+        return sums(
+            groups, segments.inner(values if weights is None else weights * values, values), 0
+        )
 
-    left = totals((levels.y - fitted) ** 2)
-    rmse = {"rmse": np.sqrt(left / totals(np.ones(fitted.size)))}
+    left = squares(levels.y - fitted)
+    sizes = segments.lengths.astype(float) if weights is None else segments.sum(weights)
+    rmse = {"rmse": np.sqrt(left / sums(groups, sizes, 0))}
     if not (levels.names or levels.common_names):
         return rmse
     shared = SharedTerms(replace(levels, Z=None), options.has_paths)
     if options.family == "gaussian":
         baseline = _left_by_effects(shared, groups, levels.y, levels.weights)
     else:
-        baseline = _left_by_likelihood(shared, groups, LIKELIHOODS[options.family], weights)
-    total = totals(baseline**2)
+        each = np.ones(fitted.size) if weights is None else weights
+        baseline = _left_by_likelihood(shared, groups, LIKELIHOODS[options.family], each)
+    total = squares(baseline)
     return {"r2_within": 1 - left / np.where(total > 0, total, np.nan), **rmse}
 
 
@@ -48,7 +52,7 @@ def _left_by_effects(
     if shared.effects:
         absorber = Absorber(shared.segments, own.basis, shared.dummies(root, groups))
         absorber.subtract(left, absorber.effects(left))
-    residuals: Floats = left[0] / own.root
+    residuals: Floats = left[0] if root is None else left[0] / root
     return residuals
 
 

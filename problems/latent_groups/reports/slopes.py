@@ -59,9 +59,12 @@ class Slopes:
 
     @cached_property
     def terms(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_tuples(self._pairs, names=["group", "term"])
+
+    @property
+    def _pairs(self) -> list[tuple[Any, Any]]:
         pairs = [(group, term) for group in self.coef.index for term in self.coef.columns]
-        pairs += [(COMMON, term) for term in self.common_coef.index]
-        return pd.MultiIndex.from_tuples(pairs, names=["group", "term"])
+        return pairs + [(COMMON, term) for term in self.common_coef.index]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per group and regressor, with the estimate, its test and its interval."""
@@ -73,10 +76,12 @@ class Slopes:
 
     def printed(self) -> pd.DataFrame:
         """`tidy()` as a summary shows it."""
-        table = self.tidy()
-        table["p_value"] = table["p_value"].map("{:.3f}".format, na_action="ignore")
+        columns = wald_columns(self.estimates, self.errors, self.freedom, 0.95)
+        p_values = [p if np.isnan(p) else f"{p:.3f}" for p in columns["p_value"]]
+        numbers = zip(*(columns | {"p_value": p_values}).values(), strict=True)
         names = ["group", "term", "estimate", "std. error", "statistic", "p", "2.5%", "97.5%"]
-        return table.set_axis(names, axis=1)
+        rows = [(*pair, *row) for pair, row in zip(self._pairs, numbers, strict=True)]
+        return pd.DataFrame(rows, columns=names, dtype=object)
 
     def lincom(self, combinations: Any, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the slopes, each with its test and interval.

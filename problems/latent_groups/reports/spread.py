@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from convmodel.arrays import Floats
-
 from ...linear_algebra import pseudo_inverse
 from ..models.evidence import Evidence, standardised
 from ..search.mixture import EM, Mixture, Mixtures, t_constants, tail_choices
@@ -50,8 +48,10 @@ def _smeared_loglik(em: EM, mixture: Mixture, tails: list[float]) -> float:
 
 def _bell_reaches(evidence: Evidence, mixture: Mixture, freedom: float, target: float) -> bool:
     """EM for `z_i ~ t(R_i a, scale I + R_i S R_i')`, from the mixture's mean and covariance."""
-    R, z, rank = evidence.factors[..., :-1], evidence.factors[..., -1:], evidence.rank
-    n, p, _ = R.shape
+    factors, rank = np.ascontiguousarray(evidence.factors.transpose(1, 2, 0)), evidence.rank
+    R, z, (p, _, n) = factors[:, :-1], factors[:, -1], factors.shape
+    identity = np.broadcast_to(np.eye(p)[..., None], (p, p, n))
+    noise = identity * np.where(R.any(axis=1), mixture.scale, 1)
     mean = mixture.shares @ mixture.centres
     gaps = mixture.centres - mean
     S = (
@@ -60,23 +60,17 @@ def _bell_reaches(evidence: Evidence, mixture: Mixture, freedom: float, target: 
     )
     constant, before = t_constants(np.array([freedom]), rank)[0], -np.inf
     for step in range(_MOST_STEPS):
-        covariances = R @ S @ R.mT + np.eye(p) * np.where(R.any(axis=2), mixture.scale, 1)[:, None]
-        white = standardised(covariances, np.concatenate([R, z - R @ mean[:, None]], axis=2))[0]
-        A, errors = white[..., :-1], white[..., -1]
-        ratios = 1 + np.vecdot(errors, errors) / freedom
-        logs = np.linalg.slogdet(covariances)[1] + (freedom + rank) * np.log(ratios)
-        loglik = constant - logs.sum() / 2
+        covariances = (np.einsum("jki,lki->jli", S @ R, R) + noise).transpose(2, 0, 1)
+        values = np.concatenate([R, (z - mean @ R)[:, None], identity], axis=1).transpose(2, 0, 1)
+        white = standardised(covariances, values)[0].transpose(1, 2, 0)
+        A, errors, inverse = white[:, :p], white[:, p], white[:, p + 1 :]
+        ratios = 1 + np.einsum("ji,ji->i", errors, errors) / freedom
+        loglik = constant + np.log(inverse.diagonal()).sum() - (freedom + rank) @ np.log(ratios) / 2
         if loglik >= target or loglik + (loglik - before) * (_MOST_STEPS - step) < target:
             break
         before, weights = loglik, (freedom + rank) / (freedom * ratios)
-        scores, information = np.einsum("ijk,ij->ik", A, errors), _total(A, np.ones(n))
-        mean = mean + pseudo_inverse(_total(A, weights))[0] @ (weights @ scores)
-        S = S + S @ (scores.T * weights @ scores - information) @ S / n
+        scores = np.einsum("jki,ji->ki", A, errors)
+        information, weighted = ((each @ A.mT).sum(axis=0) for each in (A, A * weights))
+        mean = mean + pseudo_inverse(weighted)[0] @ (scores @ weights)
+        S = S + S @ (scores * weights @ scores.T - information) @ S / n
     return bool(loglik >= target)
-
-
-def _total(A: Floats, weights: Floats) -> Floats:
-    """`sum_i w_i A_i' A_i`."""
-    rows = A.reshape(-1, A.shape[-1])
-    total: Floats = rows.T * weights.repeat(A.shape[1]) @ rows
-    return total

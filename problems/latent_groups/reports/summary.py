@@ -117,9 +117,11 @@ def _sample_notes(record: FitRecord) -> Iterator[str]:
         yield f"Units left out ({len(labels)}), with {reason}: {some_of(labels)}."
     if len(record.controls):
         yield f"{controls_note(record)} They are: {some_of(list(record.controls))}."
-    weak = record.weak_units[~record.weak_units.index.isin(record.controls)]
-    for cause, units in weak.groupby(weak):
-        yield f"Weakly classified units ({len(units)}), with {cause}: {some_of(list(units.index))}."
+    if len(weak := record.weak_units):
+        weak = weak[~weak.index.isin(record.controls)]
+        for cause, units in weak.groupby(weak):
+            names = some_of(list(units.index))
+            yield f"Weakly classified units ({len(units)}), with {cause}: {names}."
     yield from record.sample.notes
 
 

@@ -8,6 +8,7 @@ from ..models.base import PanelModel
 from .iteration import Penalised
 
 _MOST_MOVES = 100
+_MANY_UNITS = 1000
 # A unit barely prefers a centre if its margin is under this share of the median unit's.
 _THIN = 0.25
 
@@ -24,7 +25,7 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
     if options.robust:
         losses = _untied(model.losses_at(penalised.centres))
         free |= _in_doubt(losses, groups, model.informed)
-        groups = np.where(free, losses.argmin(axis=1), groups)
+        groups = np.where(free, _least(losses), groups)
     groups, kept = _without_empty(groups)
     minds_size = options.least_size > 1 or options.robust
     informed = model.informed if minds_size else np.ones(model.n_units, bool)
@@ -34,7 +35,7 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
             losses[:, sizes.argmin()] = np.inf
             free |= groups == sizes.argmin()
         # Units with no evidence fit every group alike, and are listed with the largest.
-        moved = np.where(informed, np.where(free, losses.argmin(axis=1), groups), sizes.argmax())
+        moved = np.where(informed, np.where(free, _least(losses), groups), sizes.argmax())
         if np.array_equal(moved, groups):
             break
         groups, still_kept = _without_empty(moved)
@@ -54,7 +55,7 @@ def to_best_paths(model: PanelModel, groups: Ints) -> tuple[Ints, int, bool]:
         losses, sizes = _untied(model.path_losses(groups)), np.bincount(groups)
         if sizes.min() < model.options.least_size:
             losses[:, sizes.argmin()] = np.inf
-        moved = _without_empty(losses.argmin(axis=1))[0]
+        moved = _without_empty(_least(losses))[0]
         # A group whose slopes separate its outcomes fits perfectly, and means nothing.
         loses_slopes = model.refit(groups).identified.all() > model.refit(moved).identified.all()
         if loses_slopes or np.array_equal(moved, groups):
@@ -68,8 +69,18 @@ def _nearest(penalised: Penalised, relative: bool) -> Ints:
     if relative:
         norms = np.linalg.norm(penalised.centres, axis=1, keepdims=True)
         distances = distances / np.maximum(norms, 1e-100)
-    nearest: Ints = distances.argmin(axis=0)
-    return nearest
+    return _least(distances.T)
+
+
+def _least(values: Floats) -> Ints:
+    """`values.argmin(axis=1)`, which is slow on many rows of a few columns."""
+    if len(values) < _MANY_UNITS:
+        return np.asarray(values.argmin(axis=1))
+    lowest, places = values[:, 0].copy(), np.zeros(len(values), np.int16)
+    for k in range(1, values.shape[1]):
+        np.maximum(places, (values[:, k] < lowest) * np.int16(k), out=places)
+        np.minimum(lowest, values[:, k], out=lowest)
+    return places.astype(np.intp)
 
 
 def _untied(losses: Floats) -> Floats:
@@ -83,7 +94,7 @@ def _in_doubt(losses: Floats, groups: Ints, informed: Bools) -> Bools:
 
     A unit with little information is drawn to whichever centre the iteration tries first.
     """
-    units, others = np.arange(groups.size), losses.copy()
+    units, others = np.arange(groups.size), losses.copy("F")
     others[units, groups] = np.inf
     margins = others.min(axis=1) - losses[units, groups]
     doubtful: Bools = margins <= _THIN * np.median(np.abs(margins[informed]))

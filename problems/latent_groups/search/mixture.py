@@ -60,16 +60,16 @@ class EM:
         self.evidence, self.rank, self.n = evidence, evidence.rank, len(evidence.rank)
         self._gram = evidence.gram.reshape(self.n, -1)
 
-    def distances(self, centres: Floats) -> Floats:
-        """`|z_i - R_i a|^2` for centres (..., p), with the units along the last axis."""
+    def distances(self, centres: Floats, factor: Floats | float = 1.0) -> Floats:
+        """`factor |z_i - R_i a|^2` for centres (..., p), with the units along the last axis."""
         a = with_outcome(centres)
-        squares = (a[..., :, None] * a[..., None, :]).reshape(-1, self._gram.shape[1])
-        distances: Floats = np.maximum(squares @ self._gram.T, 0).reshape(*a.shape[:-1], self.n)
-        return distances
+        squares = (factor * a[..., :, None] * a[..., None, :]).reshape(-1, self._gram.shape[1])
+        distances: Floats = squares @ self._gram.T
+        return np.abs(distances, out=distances).reshape(*a.shape[:-1], self.n)
 
     def log_densities(self, mixture: Mixture, centres: Floats) -> Floats:
         """Up to a term that all centres share."""
-        ratios = self.distances(centres) / (mixture.freedom * mixture.scale)
+        ratios = self.distances(centres, 1 / (mixture.freedom * mixture.scale))
         return -(mixture.freedom + self.rank) / 2 * np.log1p(ratios)
 
     def run(
@@ -82,10 +82,13 @@ class EM:
         freedom, scale = np.array([s.freedom for s in starts]), np.array([s.scale for s in starts])
         power, p = (freedom[:, None] + self.rank)[:, None], centres.shape[-1]
         constants, dimensions = t_constants(freedom, self.rank), max(self.rank.sum(), 1)
-        before = np.full(len(starts), -np.inf)
+        before, exponent = np.full(len(starts), -np.inf), -power / 2
         for step in range(steps + 1):
-            ratios = self.distances(centres) / (freedom * scale)[:, None, None] + 1
-            joint = np.log(shares + 1e-300)[..., None] - power / 2 * np.log(ratios)
+            ratios = self.distances(centres, 1 / (freedom * scale)[:, None, None, None])
+            ratios += 1
+            joint = np.log(ratios)
+            joint *= exponent
+            joint += np.log(shares + 1e-300)[..., None]
             members, totals = posterior(joint)
             loglik = totals.sum(axis=-1) + constants - dimensions / 2 * np.log(scale)
             # A run is done when it has stopped rising, or is too slow to catch the best.
@@ -93,14 +96,15 @@ class EM:
             behind = loglik + gains * max(steps - step, 1) < loglik.max()
             if step == steps or ((gains < 3e-3 + 1e-5 * self.n) | behind).all():
                 break
-            before, shares = loglik, members.mean(axis=-1)
-            weights = members * power / ratios
+            before, shares = loglik, members.sum(axis=-1) / self.n
+            weights = np.divide(members, ratios, out=members)
+            weights *= power
             gram = (weights.reshape(-1, self.n) @ self._gram).reshape(*shares.shape, p + 1, p + 1)
             gradient = times(gram[..., :-1, :], with_outcome(centres))
             centres = centres - times(pseudo_inverse(gram[..., :-1, :-1])[0], gradient)
             a = with_outcome(centres)
             squares = np.vecdot(a, times(gram, a)).sum(axis=1) / freedom
-            scale = np.clip(squares / dimensions, 1, largest_scale)
+            scale = np.minimum(np.maximum(squares / dimensions, 1), largest_scale)
         return [
             Mixture(*parts)
             for parts in zip(centres, shares, freedom, scale, loglik.tolist(), strict=True)
@@ -108,11 +112,13 @@ class EM:
 
 
 def posterior(joint: Floats) -> tuple[Floats, Floats]:
-    """From log joint densities (..., K, n), the probabilities and the log of their sum."""
+    """From log joint densities (..., K, n), the probabilities and the log of their sum.
+    The probabilities take the place of `joint`."""
     peak = joint.max(axis=-2, keepdims=True)
-    members = np.exp(joint - peak)
+    joint -= peak
+    members = np.exp(joint, out=joint)
     totals = members.sum(axis=-2, keepdims=True)
-    members /= totals
+    members *= 1 / totals
     return members, (np.log(totals) + peak)[..., 0, :]
 
 
@@ -204,7 +210,8 @@ class Mixtures:
         candidates = (nearest + steps)[worst[spaced(worst.size, 30)]]
         share = 0.5 / (K + 1)
         odds = np.log(share / (1 - share)) + em.log_densities(mixture, candidates) - densities
-        promising = np.argsort(-np.logaddexp(0, odds).sum(axis=1))[:2]
+        gains = np.maximum(odds, 0) + np.log(1 + np.exp(-np.abs(odds)))  # a quicker logaddexp
+        promising = np.argsort(-gains.sum(axis=1))[:2]
         for centre in candidates[np.union1d(promising, [0])]:  # the first is the worst fitted
             centres = np.vstack([mixture.centres, centre])
             shares = np.append((1 - share) * mixture.shares, share)

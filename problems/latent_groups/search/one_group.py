@@ -13,9 +13,10 @@ from scipy import special
 
 from convmodel.arrays import Bools, Floats, Ints
 
-from ...linear_algebra import pseudo_inverse, times
+from ...linear_algebra import by_unit, pseudo_inverse, times
 from ...panel.absorbing import orthonormal, without
 from ..models.evidence import WorkingRows, serial_correlation, standardised
+from ..models.whitening import Autoregression
 
 LEVEL = 0.05
 # The parts are only as independent as the whitening is right, so the variance is raised by this.
@@ -39,6 +40,16 @@ class OneGroupTest(NamedTuple):
         return bool(self.p_value < LEVEL)
 
 
+class _Sums(NamedTuple):
+    """Over one part of each unit's whitened rows: their number, the Gram matrix of `[own, X, y]`,
+    and the products of the instruments with those columns and with themselves."""
+
+    lengths: Ints
+    gram: Floats
+    moments: Floats
+    instruments: Floats
+
+
 class _Part(NamedTuple):
     """Each unit's scores (n, p) and their weighted Gram matrix, and its regressors' variation."""
 
@@ -48,20 +59,16 @@ class _Part(NamedTuple):
 
 
 def one_group_test(rows: WorkingRows, pooled: Floats, period: Ints) -> OneGroupTest:
-    segments, X = rows.segments, rows.columns[:-1]
-    residuals = _without_common_shocks(rows, rows.columns[-1] - pooled @ X, period)
-    rows = replace(rows, columns=np.vstack([X, residuals]))
-    columns = serial_correlation(rows).whiten(segments, rows.stacked())
-    places, middle = segments.positions(), (segments.lengths // 2).repeat(segments.lengths)
-    # Neighbouring differences share an error, so a row is left out between the parts.
-    gap = int(rows.instruments is not None)
-    halves = [_part(rows, columns, pooled, m) for m in (places < middle, places >= middle + gap)]
+    rows = replace(rows, columns=_without_common_shocks(rows, pooled, period))
+    errors = serial_correlation(rows)
+    sums = _split(rows, errors, alternately=False)
+    halves = [_part(rows, each, pooled) for each in sums]
 
     overlap = np.sqrt(halves[0].variation * halves[1].variation).sum(axis=0)
-    X = columns[-1 - pooled.size : -1] if rows.instruments is None else rows.instruments
-    whole = np.vecdot(X, X)
-    for direction in orthonormal(segments, columns[: len(rows.own)])[0]:
-        whole -= (segments.inner(X, direction) ** 2).sum(axis=1)
+    if rows.instruments is None:
+        whole = _net_of_own(sums[0].gram + sums[1].gram, len(rows.own)).sum(axis=0).diagonal()[:-1]
+    else:
+        whole = np.vecdot(rows.instruments, rows.instruments)
     seen = 2 * overlap > _SEEN * whole
     products = _products(halves, seen)
     # A treatment that starts once moves in one half only. Alternate rows see it in both parts, but
@@ -69,7 +76,7 @@ def one_group_test(rows: WorkingRows, pooled: Floats, period: Ints) -> OneGroupT
     if not seen.all() and rows.instruments is None:
         if rows.lagged:
             seen[rows.lagged.columns] = True
-        alternate = [_part(rows, columns, pooled, places % 2 == side) for side in (0, 1)]
+        alternate = [_part(rows, each, pooled) for each in _split(rows, errors, alternately=True)]
         products += _products(alternate, ~seen)
 
     products = products[np.abs(products) > 1e-14 * np.abs(products).max()]
@@ -83,54 +90,92 @@ def one_group_test(rows: WorkingRows, pooled: Floats, period: Ints) -> OneGroupT
     return OneGroupTest(statistic, float(special.stdtr(products.size - 1, -statistic)))
 
 
-def _without_common_shocks(rows: WorkingRows, residuals: Floats, period: Ints) -> Floats:
-    """The residuals of a pooled fit with period effects, whether or not the model has them.
+def _without_common_shocks(rows: WorkingRows, pooled: Floats, period: Ints) -> Floats:
+    """X, and the residuals of a pooled fit with period effects, whether or not the model has them.
 
     A shock that hits all units shifts each unit's own slopes by an amount that depends on its X.
     """
-    segments, X = rows.segments, rows.columns[:-1]
-    crowded = (np.bincount(period) >= _UNITS_PER_PERIOD)[period]
-    constant = rows.own[0] if len(rows.own) else np.ones(period.size)
-    shock = constant * crowded
-    sizes, basis = np.bincount(period, shock**2) + 1e-300, orthonormal(segments, rows.own)[0]
-
-    def net(values: Floats) -> Floats:
-        for _ in range(1 if segments.is_balanced and (shock == 1).all() else 3):
-            values = without(segments, basis, values.copy())
-            values = values - shock * (np.bincount(period, values * shock) / sizes)[period]
-        return values
-
-    residuals = net(residuals)
-    if rows.lagged:  # a refit would bring back the bias that the pooled slopes are free of
-        return residuals
-    moves = np.array([net(column) for column in X])
-    moves[np.vecdot(moves, moves) < _OWN_SHARE * np.vecdot(X, X)] = 0.0
-    Z, norms = moves if rows.instruments is None else rows.instruments, np.linalg.norm(X, axis=1)
-    step = np.linalg.lstsq(Z @ moves.T / np.outer(norms, norms), Z @ residuals / norms, 1e-8)[0]
-    refitted: Floats = residuals - step / norms @ moves
-    return refitted
+    columns, X = rows.columns.copy(), rows.columns[:-1]
+    moves, residuals = columns[:-1], columns[-1]
+    residuals -= pooled @ X
+    # With lags, a refit would bring back the bias that the pooled slopes are free of.
+    _remove_period_effects(rows, columns[-1:] if rows.lagged else columns, period)
+    if not rows.lagged:
+        squares = np.vecdot(X, X)
+        moves[np.vecdot(moves, moves) < _OWN_SHARE * squares] = 0.0
+        Z, norms = moves if rows.instruments is None else rows.instruments, np.sqrt(squares)
+        step = np.linalg.lstsq(Z @ moves.T / np.outer(norms, norms), Z @ residuals / norms, 1e-8)[0]
+        residuals -= step / norms @ moves
+        moves[:] = X
+    return columns
 
 
-def _part(rows: WorkingRows, columns: Floats, pooled: Floats, used: Bools) -> _Part:
-    """`columns` end in the residuals at the pooled slopes."""
-    segments, kept = rows.segments, columns * used
-    gram, count = (
-        segments.cross_products(kept, kept),
-        segments.sum(used.astype(float)).astype(np.intp),
-    )
-    if n_own := len(rows.own):
-        sizes = gram.diagonal(0, 1, 2)
-        for j in range(n_own):
-            pivots = np.where(gram[:, 0, 0] > 1e-12 * sizes[:, j], gram[:, 0, 0], np.inf)
-            on_own = gram[:, 0, 1:] / np.sqrt(pivots)[:, None]
-            gram = gram[:, 1:, 1:] - on_own[:, :, None] * on_own[:, None, :]
-        moves = gram.diagonal(0, 1, 2) > 1e-12 * sizes[:, n_own:]
-        gram *= moves[:, :, None] & moves[:, None, :]
-    freedom = np.maximum(count - n_own, 0)
+def _remove_period_effects(rows: WorkingRows, columns: Floats, period: Ints) -> None:
+    """In place, and by turns with the units' own effects."""
+    segments, counts = rows.segments, np.bincount(period)
+    shock = rows.own[0] if len(rows.own) else np.ones(period.size)
+    if ((counts > 0) & (counts < _UNITS_PER_PERIOD)).any():
+        shock = shock * (counts >= _UNITS_PER_PERIOD)[period]
+    is_plain = segments.is_balanced and (shock == 1).all()
+    sizes = (counts if is_plain else np.bincount(period, shock**2)) + 1e-300
+    for _ in range(1 if is_plain else 3):
+        totals = np.zeros((len(columns), counts.size))
+        for _, own, piece in segments.blocks():
+            values = without(piece, orthonormal(piece, rows.own[:, own])[0], columns[:, own])
+            when = period[own].astype(np.intp)
+            totals += [np.bincount(when, each, counts.size) for each in values * shock[own]]
+        totals /= sizes
+        for _, own, _ in segments.blocks():
+            columns[:, own] -= shock[own] * totals.take(period[own], axis=1)
+
+
+def _split(rows: WorkingRows, errors: Autoregression, *, alternately: bool) -> list[_Sums]:
+    """The sums of each unit's two halves, or of its even and its odd rows."""
+    n, k = rows.segments.count, len(rows.own) + len(rows.columns)
+    m = 0 if rows.instruments is None else len(rows.instruments)
+    parts = [
+        _Sums(np.empty(n, np.intp), by_unit(n, k, k), by_unit(n, m, k), by_unit(n, m, m))
+        for _ in range(2)
+    ]
+    for units, own, piece, white in rows.whitened(errors):
+        places, middle = piece.positions(), (piece.lengths // 2).repeat(piece.lengths)
+        first = places % 2 == 0 if alternately else places < middle
+        # Neighbouring differences share an error, so a row is left out between the parts.
+        for part, used in zip(parts, (first, places > middle if m else ~first), strict=True):
+            weights = used.astype(float)
+            kept = white * weights
+            part.lengths[units], part.gram[units] = (
+                piece.sum(weights),
+                piece.cross_products(kept, white),
+            )
+            if rows.instruments is not None:
+                Z = rows.instruments[:, own]
+                part.moments[units] = piece.cross_products(Z, kept)
+                part.instruments[units] = piece.cross_products(Z * weights, Z)
+    return parts
+
+
+def _net_of_own(gram: Floats, n_own: int) -> Floats:
+    """The Gram matrices of the other columns, once the first `n_own` are taken out of them."""
+    if not n_own:
+        return gram
+    sizes = gram.diagonal(0, 1, 2)
+    for j in range(n_own):
+        pivots = np.where(gram[:, 0, 0] > 1e-12 * sizes[:, j], gram[:, 0, 0], np.inf)
+        on_own = gram[:, 0, 1:] / np.sqrt(pivots)[:, None]
+        gram = gram[:, 1:, 1:] - on_own[:, :, None] * on_own[:, None, :]
+    moves = gram.diagonal(0, 1, 2) > 1e-12 * sizes[:, n_own:]
+    gram *= moves[:, :, None] & moves[:, None, :]
+    return gram
+
+
+def _part(rows: WorkingRows, sums: _Sums, pooled: Floats) -> _Part:
+    """The sums' last column is the residuals at the pooled slopes."""
+    gram, count = _net_of_own(sums.gram, len(rows.own)), sums.lengths
+    freedom = np.maximum(count - len(rows.own), 0)
     moments, own = gram[:, :-1], gram[:, :-1, :-1]
     if rows.instruments is not None:
-        moments = segments.cross_products(rows.instruments, kept)
-        own = segments.cross_products(rows.instruments * used, rows.instruments)
+        moments, own = sums.moments, sums.instruments
     scores, variation = moments[..., -1], own.diagonal(0, 1, 2)
     if rows.lagged:
         variances = gram[:, -1, -1] / np.maximum(freedom, 1)
@@ -138,7 +183,7 @@ def _part(rows: WorkingRows, columns: Floats, pooled: Floats, used: Bools) -> _P
 
     # Weights keep a few noisy or much-varying units from drowning the rest. They use this part
     # alone, so that the parts stay independent.
-    weights = np.ones(segments.count)
+    weights = np.ones(count.size)
     if not rows.known_variance:
         explained, rank = standardised(gram[:, :-1, :-1], gram[:, :-1, -1:])
         squares = np.maximum(gram[:, -1, -1] - (explained**2).sum(axis=(1, 2)), 0)

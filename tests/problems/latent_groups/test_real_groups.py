@@ -13,13 +13,14 @@ from statsmodels.tsa.arima_process import arma_acf, arma_pacf
 
 import convmodel as cm
 from benchmarks import panels
-from benchmarks.designs import share_correct
+from benchmarks.designs import PANEL_MODELS, share_correct
 from benchmarks.panels import ONE, counts, dynamic, linear, simulated, with_holes
 from benchmarks.real_groups import ONE_LAG, SIX, coverage
-from convmodel.problems import classo, classo_arrays
+from convmodel.problems import classo, classo_arrays, simulate_panel
 from convmodel.problems.latent_groups.models.lagged_outcome import LaggedOutcome
 from convmodel.problems.latent_groups.models.whitening import (
     Autoregression,
+    _WhitenedGrams,
     estimate_autoregression,
 )
 from convmodel.problems.latent_groups.search import cells
@@ -141,6 +142,33 @@ def test_whitening_inverts_the_correlations_and_estimates_them():
     columns = np.array([np.ones(y.shape), x, y + rng.normal(size=(1000, 1)) * x]).reshape(3, -1)
     found = estimate_autoregression(Segments(np.full(1000, 10)), columns)
     np.testing.assert_allclose(found.partial, errors.partial, atol=0.04)
+
+
+@pytest.mark.parametrize("partial", [(0.7,), (-0.99, 0.4), (0.99, -0.3, 0.5)])
+def test_whitened_gram_matrices_are_those_of_the_whitened_rows_even_in_short_units(partial):
+    segments, errors = Segments(np.array([1, 9, 2, 3, 4, 30, 1])), Autoregression(partial)
+    columns = np.random.default_rng(0).normal(size=(3, segments.n_rows))
+    expected = [u @ u.T for u in np.split(errors.whiten(segments, columns), segments.starts[1:], 1)]
+    found = _WhitenedGrams(segments, columns, len(partial)).at(errors)
+    np.testing.assert_allclose(found.transpose(2, 0, 1), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("design", ["gaussian", "endogenous", "poisson"])
+def test_working_in_blocks_changes_no_result(design, monkeypatch):
+    data = simulate_panel(60, 20, design=design).data.sample(frac=0.9, random_state=0)
+    options = PANEL_MODELS[design] | {"time_effects": design == "gaussian", "groups": 3}
+
+    def numbers():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = classo("y ~ x1 + x2", data, "unit", "time", **options)
+        parts = fit.test_one_group(), fit.corrected().coef, fit.probabilities, fit.residuals
+        return np.concatenate([np.ravel(part) for part in parts])
+
+    whole = numbers()
+    monkeypatch.setattr("convmodel.problems.panel.segments._BLOCK_ROWS", 130)
+    monkeypatch.setattr("convmodel.problems.latent_groups.search.assignment._MANY_UNITS", 1)
+    np.testing.assert_allclose(numbers(), whole, atol=1e-6)
 
 
 @pytest.mark.parametrize(
