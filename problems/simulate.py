@@ -134,12 +134,21 @@ def match_groups(estimated: ArrayLike, true: ArrayLike) -> dict[int, int]:
     >>> match_groups([1, 1, 2, 2, 2], [2, 2, 1, 1, 2])
     {1: 2, 2: 1}
     """
-    from scipy.optimize import linear_sum_assignment
-
     (ours, row), (theirs, col) = (np.unique(g, return_inverse=True) for g in (estimated, true))
     if row.shape != col.shape:
         raise InputError("estimated and true must each hold one group number per unit")
-    overlap = np.zeros((ours.size, theirs.size))
-    np.add.at(overlap, (row, col), 1)
+    pairs = matched(row.ravel(), col.ravel()) if row.size else {}
+    ours, theirs = ours.tolist(), theirs.tolist()
+    return {ours[j]: theirs[k] for j, k in pairs.items()}
+
+
+def matched(first: Ints, second: Ints) -> dict[int, int]:
+    """`match_groups` for groups that are numbered from zero."""
+    from scipy.optimize import linear_sum_assignment
+
+    present = [np.bincount(each).nonzero()[0] for each in (first, second)]
+    shape = present[0][-1] + 1, present[1][-1] + 1
+    overlap = np.bincount(first.astype(np.intp) * shape[1] + second, minlength=shape[0] * shape[1])
+    overlap = overlap.reshape(shape)[present[0]][:, present[1]]
     rows, cols = linear_sum_assignment(overlap, maximize=True)
-    return dict(zip(ours[rows].tolist(), theirs[cols].tolist(), strict=True))
+    return dict(zip(present[0][rows].tolist(), present[1][cols].tolist(), strict=True))

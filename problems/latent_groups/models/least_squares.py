@@ -61,6 +61,12 @@ class LeastSquares(QuadraticModel):
         self._require_independent(np.append(pooled.identified, pooled.common_identified))
         return pooled
 
+    @cached_property
+    def varies(self) -> Bools:
+        if self._units_are_identified:
+            return np.ones((self.n_slopes, self.n_units), bool).T
+        return super().varies
+
     def weak_units(self) -> tuple[Bools, str]:
         return self.singular_units(), "collinear regressors"
 

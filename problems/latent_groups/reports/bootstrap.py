@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from convmodel import InputError, SolverError
-from convmodel.arrays import Bools, Floats, Ints
+from convmodel.arrays import Bools, Floats, Ints, index_type
 
 from ...checks import warn, whole_number
 from ...panel.segments import Segments
 from ...parallel import in_batches
-from ...simulate import match_groups
+from ...simulate import matched
 from ...studies import draw_seeds
 from ..models.base import PanelModel
 from ..search.cells import Cell, Fit, fit_cells
@@ -127,8 +127,7 @@ def _draws(model: PanelModel, fit: Fit, block: int, seeds: Sequence[int]) -> Ite
     # Units are numbered, so that those which a draw leaves out can be told.
     panel = replace(model.panel, units=np.arange(model.n_units))
     from_fit = model.options.robust and model.options.start == "auto"
-    for seed in seeds:
-        sample = panel.take(_resampled_rows(panel.segments, block, np.random.default_rng(seed)))
+    for sample in map(panel.take, _resamples(panel.segments, block, seeds)):
         try:
             drawn = type(model)(model.informative(sample), model.options)
             centres = fit.centres * model.coef_units / drawn.coef_units if from_fit else None
@@ -137,7 +136,7 @@ def _draws(model: PanelModel, fit: Fit, block: int, seeds: Sequence[int]) -> Ite
             yield str(error)
             continue
         units = drawn.panel.units
-        pairs = match_groups(refit.groups, fit.groups[units])
+        pairs = matched(refit.groups, fit.groups[units])
         if len(pairs) < len(fit.coef) or not refit.converged:
             yield "a group came out empty" if refit.converged else "it did not converge"
             continue
@@ -149,8 +148,16 @@ def _draws(model: PanelModel, fit: Fit, block: int, seeds: Sequence[int]) -> Ite
         )
 
 
-def _resampled_rows(segments: Segments, block: int, rng: np.random.Generator) -> Ints:
+def _resamples(segments: Segments, block: int, seeds: Sequence[int]) -> Iterator[Ints]:
     """Circular blocks within each unit, sorted so that the jackknife's halves keep their sense."""
-    within_block, lengths = segments.positions() % block, segments.lengths.repeat(segments.lengths)
-    firsts = rng.integers(lengths)[np.arange(segments.n_rows) - within_block]
-    return np.sort(segments.starts.repeat(segments.lengths) + (firsts + within_block) % lengths)
+    starts, lengths = (
+        each.repeat(segments.lengths) for each in (segments.starts, segments.lengths)
+    )
+    within_block = segments.positions() % block
+    heads, index = np.arange(segments.n_rows) - within_block, index_type(segments.n_rows)
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        places = rng.integers(lengths[0] if segments.is_balanced else lengths, size=lengths.size)
+        if block > 1:
+            places = (places[heads] + within_block) % lengths
+        yield np.sort((starts + places).astype(index)).astype(np.intp)

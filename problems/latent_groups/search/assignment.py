@@ -31,12 +31,12 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
     informed = model.informed if minds_size else np.ones(model.n_units, bool)
     for _ in range(_MOST_MOVES):
         losses, sizes = _untied(model.unit_losses(groups)), np.bincount(groups, informed)
-        if sizes.min() < options.least_size and sizes.size > 1:
+        if sizes[sizes.argmin()] < options.least_size and sizes.size > 1:
             losses[:, sizes.argmin()] = np.inf
             free |= groups == sizes.argmin()
         # Units with no evidence fit every group alike, and are listed with the largest.
         moved = np.where(informed, np.where(free, _least(losses), groups), sizes.argmax())
-        if np.array_equal(moved, groups):
+        if every(moved == groups):
             break
         groups, still_kept = _without_empty(moved)
         kept = kept[still_kept]
@@ -85,7 +85,8 @@ def _least(values: Floats) -> Ints:
 
 def _untied(losses: Floats) -> Floats:
     """Of centres that differ only by rounding, the first fits best."""
-    untied: Floats = losses + 1e-12 * np.abs(losses).mean() * np.arange(losses.shape[1])
+    step = 1e-12 * float(np.abs(losses).sum()) / losses.size
+    untied: Floats = losses + step * np.arange(losses.shape[1])
     return untied
 
 
@@ -97,7 +98,8 @@ def _in_doubt(losses: Floats, groups: Ints, informed: Bools) -> Bools:
     units, others = np.arange(groups.size), losses.copy("F")
     others[units, groups] = np.inf
     margins = others.min(axis=1) - losses[units, groups]
-    doubtful: Bools = margins <= _THIN * np.median(np.abs(margins[informed]))
+    sizes = np.sort(np.abs(margins[informed]))  # quicker than `np.median`, at any size
+    doubtful: Bools = margins <= _THIN * (sizes[sizes.size // 2] + sizes[~(sizes.size // 2)]) / 2
     return doubtful
 
 
