@@ -1,5 +1,6 @@
 """Runs independent work through joblib, with one thread a task and a progress bar."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +13,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Work: TypeAlias = Callable[[Sequence[Item]], Iterable[Result]]
 
-_BATCHES_PER_WORKER = 4  # evens out slow items, yet shares each batch's set-up
 _LARGEST_BATCH = 25
 _SECONDS_BEFORE_BAR = 1.0
 
@@ -56,8 +56,7 @@ def _on_workers(
     from joblib.parallel import LokyBackend, get_active_backend
 
     n_workers = max(effective_n_jobs(n_jobs), 1)
-    size = min(-(-len(items) // (_BATCHES_PER_WORKER * n_workers)), _LARGEST_BATCH)
-    batches = [items[k : k + size] for k in range(0, len(items), size)]
+    batches = list(_batches(items, n_workers))
     is_default = isinstance(get_active_backend()[0], LokyBackend)
     if may_fork and sys.platform == "linux" and is_default and n_workers > 1:
         yield from _in_forks(work, batches, n_workers)
@@ -71,6 +70,21 @@ def _on_workers(
         yield from batch
 
 
+def _batches(items: Sequence[Item], n_workers: int) -> Iterator[Sequence[Item]]:
+    """Large ones share their set-up, and the last are small, so that the workers end together."""
+    first = 0
+    while (left := len(items) - first) > 0:
+        size = min(-(-left // (2 * n_workers)), _LARGEST_BATCH)
+        yield items[first : first + size]
+        first += size
+
+
+def _inherit(work: Work[Any, Any]) -> None:
+    # A collection would write to every object of the parent, and so copy all their pages.
+    gc.freeze()
+    _inherited.append(work)
+
+
 def _in_forks(
     work: Work[Item, Result], batches: list[Sequence[Item]], n_workers: int
 ) -> Iterator[Result]:
@@ -79,9 +93,7 @@ def _in_forks(
 
     from threadpoolctl import threadpool_limits
 
-    pool = ProcessPoolExecutor(
-        min(n_workers, len(batches)), get_context("fork"), _inherited.append, (work,)
-    )
+    pool = ProcessPoolExecutor(min(n_workers, len(batches)), get_context("fork"), _inherit, (work,))
     try:
         with threadpool_limits(1), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
