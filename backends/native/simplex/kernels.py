@@ -6,6 +6,7 @@ those and on the rows that x violates most.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,23 @@ from ..jit import allocating_kernel, helper
 _EDGE = 1e11
 
 
-@helper
-def _row_product(A: Floats, j: int, B: Floats, k: int) -> float:
-    total = 0.0
-    for i in range(A.shape[1]):
-        total += A[j, i] * B[k, i]
-    return total
+class _Rows(NamedTuple):
+    """`lower <= A x <= upper`, and the size that each row's level has at a typical x."""
+
+    A: Floats
+    lower: Floats
+    upper: Floats
+    sizes: Floats
+
+
+class _Working(NamedTuple):
+    """The rows on which Newton's method works. Each dual keeps its `sign`, unless that is zero."""
+
+    rows: Ints
+    duals: Floats
+    sign: Floats
+    gradient: Floats
+    step: Floats
 
 
 @helper
@@ -52,8 +64,9 @@ def _weighted_gram(
 
 
 @helper
-def _holds(A: Floats, lower: Floats, upper: Floats, y: Floats, x: Floats, tol: float) -> bool:
+def _holds(rows: _Rows, y: Floats, x: Floats, tol: float) -> bool:
     """Whether each row holds to the size of its own parts, and the gap is small."""
+    A, lower, upper, _ = rows
     gap = 0.0
     for j in range(y.size):
         level = parts = 0.0
@@ -67,6 +80,98 @@ def _holds(A: Floats, lower: Floats, upper: Floats, y: Floats, x: Floats, tol: f
     return gap <= tol
 
 
+@helper
+def _support(rows: _Rows, y: Floats, u: Floats) -> tuple[float, float]:
+    """Fill u. Returns the support, and the sum of the sizes of its terms."""
+    A, support, parts = rows.A, 0.0, 0.0
+    for i in range(u.size):
+        u[i] = 0.0
+    for j in range(y.size):
+        dual = y[j]
+        if dual != 0.0:
+            bound = rows.upper[j] if dual > 0.0 else rows.lower[j]
+            support += dual * bound
+            parts += abs(dual) * (abs(bound) + rows.sizes[j])
+            for i in range(u.size):
+                u[i] += dual * A[j, i]
+    return support, parts
+
+
+@helper
+def _choose_rows(
+    rows: _Rows, y: Floats, x: Floats, excess: Floats, working: _Working
+) -> tuple[int, float]:
+    """Take those with a dual, and those that x violates. Returns how many, and the worst error."""
+    A, lower, upper, sizes = rows
+    size, violated, worst, total_excess = 0, 0, 0.0, 0.0
+    for j in range(y.size):
+        level = excess[j] = 0.0
+        for i in range(x.size):
+            level += A[j, i] * x[i]
+        if y[j] != 0.0 or lower[j] == upper[j]:
+            working.rows[size], working.duals[size] = j, y[j]
+            working.sign[size] = 0.0 if lower[j] == upper[j] else math.copysign(1.0, y[j])
+            working.gradient[size] = slack = (upper[j] if y[j] > 0.0 else lower[j]) - level
+            worst, size = max(worst, abs(slack) / sizes[j]), size + 1
+        elif level > upper[j] or level < lower[j]:
+            excess[j] = level - (upper[j] if level > upper[j] else lower[j])
+            error = abs(excess[j]) / sizes[j]
+            worst, total_excess, violated = max(worst, error), total_excess + error, violated + 1
+    # Far from the answer most rows are violated, and most of those will not bind.
+    least = 0.999 * total_excess / violated if violated > max(x.size // 4, 8) else 0.0
+    for j in range(y.size):
+        if excess[j] != 0.0 and abs(excess[j]) / sizes[j] >= least:
+            working.rows[size], working.duals[size], working.gradient[size] = j, 0.0, -excess[j]
+            working.sign[size] = math.copysign(1.0, excess[j])
+            size += 1
+    return size, worst
+
+
+@helper
+def _factor(A: Floats, rows: Ints, size: int, weights: Floats, work: Floats, K: Floats) -> bool:
+    """With more rows than points the Hessian is singular. The ridge then sends the step along a
+    flat direction, until a dual reaches zero or the support turns negative."""
+    ridge = 1e-13
+    while ridge <= 10.0:
+        _weighted_gram(A, rows, size, weights, work, K)
+        for k in range(size):
+            K[k, k] += ridge * K[k, k] if K[k, k] > 0.0 else 1.0
+        if cholesky(K, size):
+            return True
+        ridge *= 100.0
+    return False
+
+
+@helper
+def _step_length(
+    rows: _Rows, working: _Working, size: int, f: Floats, u: Floats, change: Floats
+) -> float:
+    """The share of the step that keeps u positive and lowers the dual."""
+    A, rise = rows.A, 0.0
+    for i in range(u.size):
+        change[i] = 0.0
+    for k in range(size):
+        j, moved = working.rows[k], working.step[k]
+        rise += moved * (rows.upper[j] if working.sign[k] >= 0.0 else rows.lower[j])
+        for i in range(u.size):
+            change[i] += moved * A[j, i]
+    descent, shrinkage, growth = rise, 0.0, 0.0
+    for i in range(u.size):
+        change[i] /= u[i]
+        descent -= f[i] * change[i]
+        shrinkage, growth = max(shrinkage, -change[i]), max(growth, change[i])
+    t = min(1.0, 0.9 / shrinkage) if shrinkage > 0.0 else 1.0
+    # Within a quarter of u the quadratic model is good enough to guarantee descent.
+    while t * max(shrinkage, growth) > 0.25:
+        gain = t * rise
+        for i in range(u.size):
+            gain -= f[i] * math.log1p(t * change[i])
+        if gain <= 0.01 * t * descent:
+            break
+        t *= 0.5
+    return t
+
+
 @allocating_kernel
 def maximise_logs(
     A: Floats, lower: Floats, upper: Floats, f: Floats, simplex: int, y: Floats, x: Floats,
@@ -74,103 +179,44 @@ def maximise_logs(
 ) -> tuple[int, int]:  # fmt: skip
     """Start from the duals y, and leave the answer in y and x. Row `simplex` fixes `sum x`."""
     m, n = A.shape
-    by_point, work = np.empty((4, n)), np.empty((4, n))
-    u, change, weights = by_point[1], by_point[2], by_point[3]
-    by_row, numbers = np.empty((7, m)), np.empty((2, m), np.int64)
-    sizes, excess, gradient, value = by_row[0], by_row[1], by_row[2], by_row[3]
-    sign, step, direction, rows = by_row[4], by_row[5], by_row[6], numbers[0]
-    total = upper[simplex] / A[simplex, 0]
+    u, change, weights, work = np.empty(n), np.empty(n), np.empty(n), np.empty((4, n))
+    excess, direction, members = np.empty(m), np.empty(m), np.empty(m, np.int64)
+    working = _Working(np.empty(m, np.int64), np.empty(m), np.empty(m), np.empty(m), np.empty(m))
+    rows, total = _Rows(A, lower, upper, np.empty(m)), upper[simplex] / A[simplex, 0]
     for j in range(m):
-        sizes[j] = total * math.sqrt(_row_product(A, j, A, j) / n) + 1e-300
+        squares = 0.0
+        for i in range(n):
+            squares += A[j, i] * A[j, i]
+        rows.sizes[j] = total * math.sqrt(squares / n) + 1e-300
 
     for iteration in range(max_iter + 1):
-        support = support_parts = 0.0
-        for i in range(n):
-            u[i] = 0.0
-        for j in range(m):
-            dual = y[j]
-            if dual != 0.0:
-                support += dual * (upper[j] if dual > 0.0 else lower[j])
-                support_parts += abs(dual) * (abs(upper[j] if dual > 0.0 else lower[j]) + sizes[j])
-                for i in range(n):
-                    u[i] += dual * A[j, i]
+        support, parts = _support(rows, y, u)
         least, most = math.inf, 0.0
         for i in range(n):
             least, most = min(least, u[i]), max(most, u[i])
         if not least > 0.0:
             return STALLED, iteration
         if most * total > _EDGE * support:
-            return (INFEASIBLE if support < -1e-10 * support_parts else SEEMS_INFEASIBLE), iteration
+            return (INFEASIBLE if support < -1e-10 * parts else SEEMS_INFEASIBLE), iteration
         # The best multiple of y has a support of one.
         for j in range(m):
             y[j] /= support
         for i in range(n):
             u[i] /= support
-            x[i] = by_point[0, i] = f[i] / u[i]
+            x[i] = f[i] / u[i]
             weights[i] = x[i] / u[i]
 
-        size, violated, worst, mean_excess = 0, 0, 0.0, 0.0
-        for j in range(m):
-            level, excess[j] = _row_product(A, j, by_point, 0), 0.0
-            if y[j] != 0.0 or lower[j] == upper[j]:
-                rows[size], value[size] = j, y[j]
-                sign[size] = 0.0 if lower[j] == upper[j] else math.copysign(1.0, y[j])
-                gradient[size] = (upper[j] if y[j] > 0.0 else lower[j]) - level
-                worst = max(worst, abs(gradient[size]) / sizes[j])
-                size += 1
-            elif level > upper[j] or level < lower[j]:
-                excess[j] = level - (upper[j] if level > upper[j] else lower[j])
-                worst = max(worst, abs(excess[j]) / sizes[j])
-                mean_excess += abs(excess[j]) / sizes[j]
-                violated += 1
-        if worst <= tol and _holds(A, lower, upper, y, x, max(10.0 * tol, 1e-7)):
+        size, worst = _choose_rows(rows, y, x, excess, working)
+        if worst <= tol and _holds(rows, y, x, max(10.0 * tol, 1e-7)):
             return CONVERGED, iteration
         if iteration == max_iter:
             break
-        # Far from the answer most rows are violated, and most of those will not bind.
-        crowded = violated > max(n // 4, 8)
-        for j in range(m):
-            if excess[j] != 0.0 and not (
-                crowded and abs(excess[j]) / sizes[j] * violated < 0.999 * mean_excess
-            ):
-                rows[size], value[size], gradient[size] = j, 0.0, -excess[j]
-                sign[size] = math.copysign(1.0, excess[j])
-                size += 1
-
-        # With more rows than points the Hessian is singular. The ridge then sends the step along
-        # a flat direction, until a dual reaches zero or the support turns negative.
-        K, ridge, factored = np.empty((size + 3, size)), 1e-13, False
-        while not factored:
-            _weighted_gram(A, rows, size, weights, work, K)
-            for k in range(size):
-                K[k, k] += ridge * K[k, k] if K[k, k] > 0.0 else 1.0
-            factored, ridge = cholesky(K, size), ridge * 100.0
-            if ridge > 1e3:
-                return STALLED, iteration
-        signed_step(K, size, gradient, value, sign, step, numbers[1], direction)
-
-        rise = 0.0
-        for i in range(n):
-            change[i] = 0.0
+        K = np.empty((size + 3, size))
+        if not _factor(A, working.rows, size, weights, work, K):
+            return STALLED, iteration
+        chosen, duals, sign, gradient, step = working
+        signed_step(K, size, gradient, duals, sign, step, members, direction)
+        t = _step_length(rows, working, size, f, u, change)
         for k in range(size):
-            j, moved = rows[k], step[k]
-            rise += moved * (upper[j] if sign[k] >= 0.0 else lower[j])
-            for i in range(n):
-                change[i] += moved * A[j, i]
-        descent, shrinkage, growth = rise, 0.0, 0.0
-        for i in range(n):
-            change[i] /= u[i]
-            descent -= f[i] * change[i]
-            shrinkage, growth = max(shrinkage, -change[i]), max(growth, change[i])
-        t = min(1.0, 0.9 / shrinkage) if shrinkage > 0.0 else 1.0
-        # Within a quarter of u the quadratic model is good enough to guarantee descent.
-        while t * max(shrinkage, growth) > 0.25:
-            gain = t * rise
-            for i in range(n):
-                gain -= f[i] * math.log1p(t * change[i])
-            if gain <= 0.01 * t * descent:
-                break
-            t *= 0.5
-        for k in range(size):
-            y[rows[k]] += t * step[k]
+            y[chosen[k]] += t * step[k]
     return OUT_OF_ITERATIONS, max_iter
