@@ -2,12 +2,14 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dposv, dpotrf
 
 from convmodel.arrays import Bools, Floats, Matrix, every
 
 # On a matrix with a unit diagonal, below this an eigenvalue is rounding error.
 _SINGULAR = 1e-12
 _FEW_COLUMNS = 8
+_IDENTITY = np.eye(16)
 
 
 def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Floats, Bools]:
@@ -16,7 +18,13 @@ def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Fl
     Also says which coordinates a system in each matrix identifies. `diagonal` gives the columns'
     sizes, when subtraction may have left only rounding error on the matrix's own diagonal.
     """
-    sizes = np.sqrt(np.abs(matrices.diagonal(0, -2, -1) if diagonal is None else diagonal))
+    squares = matrices.diagonal(0, -2, -1) if diagonal is None else diagonal
+    if 0 < squares.size <= len(_IDENTITY) and (inverse := _by_cholesky(matrices)) is not None:
+        # These ratios add up to more than one over the least eigenvalue.
+        regular = inverse.diagonal(0, -2, -1) * np.abs(squares) < 0.01 / _SINGULAR
+        if every(regular):
+            return inverse, regular
+    sizes = np.sqrt(np.abs(squares))
     sizes[sizes == 0] = 1.0
     outer = sizes[..., :, None] * sizes[..., None, :]
     values, vectors = np.linalg.eigh(matrices / outer)
@@ -26,6 +34,22 @@ def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Fl
     reciprocal = np.divide(1.0, values, out=np.zeros(values.shape), where=regular)
     inverse = (vectors * reciprocal[..., None, :]) @ vectors.mT / outer
     return inverse, (vectors**2 * ~regular[..., None, :]).sum(axis=-1) < 1e-8
+
+
+def _by_cholesky(matrices: Floats) -> Floats | None:
+    """The inverses, if all are positive definite. For a few, this beats any call of `np.linalg`."""
+    inverse, p = np.empty(matrices.shape), matrices.shape[-1]
+    each_inverse, identity = inverse.reshape(-1, p, p), _IDENTITY[:p, :p]
+    for k, matrix in enumerate(matrices.reshape(-1, p, p)):
+        _, each_inverse[k], failed = dposv(matrix, identity, 1)
+        if failed:
+            return None
+    return inverse
+
+
+def are_definite(matrices: Floats) -> bool:
+    """Whether each of the symmetric matrices (K, p, p) is positive definite."""
+    return not any(dpotrf(each)[1] for each in matrices if each.size)
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:

@@ -98,7 +98,7 @@ class Composite:
         self.is_primary: Bools = np.ones(problem.n_variables, bool)
         self.is_primary[self.norm_index] = self.is_primary[self.square_index] = False
         self.is_primary[self.loss.named] = False
-        is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+        is_bounded = (problem.lower > -np.inf) | (problem.upper < np.inf)
         require(not some(is_bounded[self.loss.named]), "a term's variable has a bound")
         self.has_bounds = some(is_bounded & self.is_primary)
 

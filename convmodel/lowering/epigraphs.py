@@ -66,9 +66,8 @@ class Epigraphs:
 def column_uses(program: Program) -> Ints:
     """How many entries each variable has in the rows and cones."""
     uses = np.zeros(program.n_variables, np.intp)
-    for rows in (program.A, *(block.F for block in program.cones)):
-        # In pieces, since bincount first copies its input to 64 bits.
-        piece = max(2**16, 4 * uses.size)
+    piece = max(2**16, 4 * uses.size)  # since bincount first copies its input to 64 bits
+    for rows in (program.A, *[block.F for block in program.cones]):
         for first in range(0, rows.columns.size, piece):
             uses += np.bincount(rows.columns[first : first + piece], minlength=uses.size)
     return uses

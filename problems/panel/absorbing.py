@@ -55,9 +55,12 @@ class OwnEffects:
         """Half the log determinant of each unit's Gram matrix."""
         return np.asarray(np.log(self._orthonormal[1] + 1e-150).sum(axis=1))
 
-    def within(self, values: Floats) -> Floats:
+    def within(self, values: Floats, *, overwrite: bool = False) -> Floats:
         """Weight the raw `values` (k, N), and take the effects out of them."""
-        values = self.segments.demean(values) if self._intercept else values.copy()
+        if self._intercept:
+            values = self.segments.demean(values)
+        elif not overwrite:
+            values = values.copy()
         if self._is_plain:
             return values
         values *= self.root

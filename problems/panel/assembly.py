@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Floats, all_finite, some
+from convmodel.arrays import Floats, some
 
 from .data import Absorbed, Panel
 from .rows import Rows
@@ -62,8 +62,6 @@ def make_panel(
 def _stacked(block: Block, rows: Rows) -> Floats:
     """A copy, so that nothing refers to the caller's arrays."""
     stacked = np.array(block.columns, np.float64, order="C").reshape(-1, rows.count)
-    if all_finite(stacked):
-        return stacked
     if some(np.isinf(stacked)):
         for name, values in zip(block.names, stacked, strict=True):
             rows.require_finite(name, values)

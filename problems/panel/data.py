@@ -142,7 +142,7 @@ class Panel:
 
     @cached_property
     def _gaps(self) -> Floats:
-        return self.periods.gaps(self.segments.owners(), self.period, "the panel")
+        return self.periods.gaps_from(self.segments.starts, self.period)
 
     def follows_previous_row(self, user: str) -> Bools:
         """Whether the row before is the same unit's, one period earlier."""

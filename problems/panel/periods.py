@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convmodel import InputError
-from convmodel.arrays import Floats, Ints, every
+from convmodel.arrays import Bools, Floats, Ints, every
 
 from ..reporting import as_typed
 from .calendars import date_steps
@@ -55,6 +55,10 @@ class Periods:
     def gaps(self, unit: Ints, period: Ints, user: str) -> Floats:
         """For sorted rows, the periods since the row before; infinite for a unit's first row."""
         self.require_order(user)
+        return self.gaps_from(np.append(True, unit[1:] != unit[:-1])[: unit.size], period)
+
+    def gaps_from(self, firsts: Ints | Bools, period: Ints) -> Floats:
+        """The same, given each unit's first row."""
         assert self.places is not None
         gaps = np.empty(period.size)
         if self._are_consecutive:
@@ -63,7 +67,7 @@ class Periods:
             at = self.places.take(period)
             # Two rows of a unit are a period apart at least, unless a resample repeats one.
             np.maximum(np.round(at[1:] - at[:-1]), period[1:] != period[:-1], out=gaps[1:])
-        gaps[:1] = gaps[1:][unit[1:] != unit[:-1]] = np.inf
+        gaps[firsts] = np.inf
         return gaps
 
     @cached_property

@@ -146,9 +146,17 @@ class Segments:
     def cross_products(self, left: Floats, right: Floats) -> Floats:
         """Each unit's `left right'`, of shape (n, len(left), len(right))."""
         if self._common_length and len(left) * len(right) >= 16:
-            # NumPy would take a slower routine for a matrix times its own transpose.
-            columns = self._by_unit(right.copy() if right is left else right).transpose(1, 2, 0)
-            return self._by_unit(left).transpose(1, 0, 2) @ columns
+            rows, columns = (
+                self._by_unit(left).transpose(1, 0, 2),
+                self._by_unit(right).transpose(1, 2, 0),
+            )
+            if right is not left:
+                return rows @ columns
+            # In halves, as NumPy takes a slower routine for a matrix times its own transpose.
+            products, half = np.empty((self.count, len(left), len(left))), len(left) // 2
+            np.matmul(rows[:, :half], columns, out=products[:, :half])
+            np.matmul(rows[:, half:], columns, out=products[:, half:])
+            return products
         if right is not left or self.n_rows < _BLOCK_ROWS / 2:
             return self.inner(left[:, None], right).transpose(2, 0, 1)
         products = np.empty((len(left), len(left), self.count))

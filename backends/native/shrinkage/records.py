@@ -70,9 +70,7 @@ class Work(NamedTuple):
 
     @staticmethod
     def empty(n: int, p: int) -> "Work":
-        return Work._make(
-            [*np.empty((3, p, n)), *np.empty((3, n)), *np.empty((5, p)), np.empty((p, p))]
-        )
+        return Work._make(map(np.empty, [(p, n)] * 3 + [(n,)] * 3 + [(p,)] * 5 + [(p, p)]))
 
 
 class Terms(NamedTuple):

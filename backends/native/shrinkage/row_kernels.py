@@ -52,8 +52,8 @@ def add_squares(rows: Rows, U: Floats, G: Floats, q: Floats, sizes: Floats, imag
                 total += part
                 parts += abs(part)
             image[j] = total
-            q[i, j] -= weight * total * rows.offset[row]
-            sizes[i, j] += weight * parts * parts
+            q[j, i] -= weight * total * rows.offset[row]
+            sizes[j, i] += weight * parts * parts
         for j in range(p):
             for k in range(p):
                 G[i, j, k] += weight * image[j] * image[k]

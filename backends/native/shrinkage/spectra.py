@@ -52,12 +52,12 @@ def _in_basis(rows: Rows, basis: Floats) -> Spectra:
     from .row_kernels import add_squares
 
     p, _, n = basis.shape
-    G, (q, sizes) = np.zeros((n, p, p)), np.zeros((2, n, p))
+    G, (q, sizes) = np.zeros((n, p, p)), np.zeros((2, p, n))
     add_squares(rows, basis, G, q, sizes, np.empty(p))
     U, d = np.empty((p, p, n)), np.empty((p, n))
     diagonalise(G, U, d)
-    shares = d / (np.einsum("kji,ik->ji", U * U, sizes) + 1e-300)
-    Uq = np.einsum("kji,ik->ji", U, q, order="C")
+    shares = d / (np.add.reduce(U * U * sizes[:, None]) + 1e-300)
+    Uq = np.add.reduce(U * q[:, None])
     if not some(shares < _POORLY_KNOWN):
         return Spectra(Units(U, d, Uq), shares, True)
     is_real = shares > _ROUNDING

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from convmodel import InputError
-from convmodel.arrays import Bools, Floats, Ints, every
+from convmodel.arrays import Bools, Floats, Ints, every, some
 
 from ...inference import chi_square_test
-from ...linear_algebra import gram_of, pseudo_inverse, times
+from ...linear_algebra import are_definite, gram_of, in_any_column, pseudo_inverse, times
 from ...panel.absorbing import OwnEffects
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
@@ -36,7 +36,7 @@ class DifferenceGMM(QuadraticModel):
     @classmethod
     def usable(cls, panel: Panel, options: Options) -> tuple[Panel, Panel]:
         assert panel.Z is not None
-        follows, lacking = panel.follows_previous_row("GMM"), np.isnan(panel.Z.sum(axis=0))
+        follows, lacking = panel.follows_previous_row("GMM"), in_any_column(np.isnan(panel.Z).T)
         sample = in_z_scores(panel) if options.scale == "unit" else panel
         if not panel.names:  # the instruments can then only be meant for the common terms
             sample = replace(sample, endogenous=tuple(range(len(panel.common_names))))
@@ -46,7 +46,8 @@ class DifferenceGMM(QuadraticModel):
             sample = replace(sample, endogenous=tuple(lags.columns.tolist()) if lags else ())
         sample = differenced(sample)
         sample = sample.without_rows(~follows, "no previous period to difference against")
-        sample = sample.without_rows(lacking[follows], "missing instruments")
+        if some(lacking & follows):
+            sample = sample.without_rows(lacking[follows], "missing instruments")
         if sample.segments.count < panel.segments.count:
             unused = ~np.logical_or.reduceat(follows & ~lacking, panel.segments.starts)
             panel = panel.without_units(unused, "no usable difference")
@@ -56,12 +57,14 @@ class DifferenceGMM(QuadraticModel):
         super().__init__(panel, options)
         assert panel.Z is not None
         own = self.shared.own(self._root)
-        columns = own.within(panel.variables)
+        stacked = own.within(np.concatenate([panel.Z, panel.variables]), overwrite=True)
+        columns = stacked[len(panel.Z) :]
         scale = self._pooled_scale(columns, [*panel.names, *panel.common_names, panel.y_name])
         self._set_units(scale)
-        columns /= scale[:, None]
-        moments = self._moments = self._with_independent_instruments(own, panel.Z, columns)
-        self._Z = self._evened(moments.Z)
+        if options.scale == "pooled":
+            columns /= scale[:, None]
+        moments = self._moments = self._with_independent_instruments(own, stacked)
+        self._Z, columns = self._evened(moments.Z), moments.columns
         if isinstance(moments, SharedMoments):
             pooled = self._pooled_estimate()
             self._pooled, columns = pooled.coef[0], self._net_of_shared(moments, pooled)
@@ -84,7 +87,9 @@ class DifferenceGMM(QuadraticModel):
         segments, p, self._columns = self.segments, self.n_slopes, columns
         m, moments = len(self._Z), self._moments
         if columns is not moments.columns:
-            moments = Moments(self.shared, self.options, moments.own, self._Z, columns)
+            moments = Moments(
+                self.shared, self.options, moments.own, np.vstack([self._Z, columns]), m
+            )
         self._ZW, self._WW = moments.gram[:, :m, m:], moments.gram[:, m:, m:]
         by_moment = self._projected = moments.factors[..., m:]
         if self.options.weighting in _UNWEIGHTED:
@@ -101,20 +106,22 @@ class DifferenceGMM(QuadraticModel):
         self.segments.triangular_factors(basis)
         return basis[:-1]
 
-    def _moments_of(self, own: OwnEffects, Z: Floats, columns: Floats) -> Moments:
+    def _moments_of(self, own: OwnEffects, stacked: Floats, m: int) -> Moments:
         if not self.shared.exist:
-            return Moments(self.shared, self.options, own, Z, columns)
+            return Moments(self.shared, self.options, own, stacked, m)
         exogenous = ~np.isin(np.arange(self.shared.n_common), self.panel.endogenous)
-        return SharedMoments(self.shared, self.options, own, Z, columns, exogenous)
+        return SharedMoments(self.shared, self.options, own, stacked, m, exogenous)
 
-    def _with_independent_instruments(self, own: OwnEffects, Z: Floats, columns: Floats) -> Moments:
-        moments, names = self._moments_of(own, own.within(Z), columns), self.panel.instrument_names
+    def _with_independent_instruments(self, own: OwnEffects, stacked: Floats) -> Moments:
+        names = self.panel.instrument_names
+        moments = self._moments_of(own, stacked, len(names))
         kept = moments.independent_instruments()
         if not every(kept):
             redundant = ", ".join(repr(names[j]) for j in np.flatnonzero(~kept))
             others = "the others or the shared terms" if self.shared.exist else "the others"
             self.notes = (f"Instruments left out, as they repeat {others}: {redundant}.",)
-            moments = self._moments_of(own, moments.Z[kept], columns)
+            stacked = np.delete(stacked, np.flatnonzero(~kept), axis=0)
+            moments = self._moments_of(own, stacked, int(kept.sum()))
         if instrumented := [repr(self.panel.common_names[j]) for j in self.panel.endogenous]:
             self.notes += (f"Common terms that are instrumented: {', '.join(instrumented)}.",)
         if len(moments.Z) < (needed := self.n_slopes + len(instrumented)):
@@ -159,9 +166,9 @@ class DifferenceGMM(QuadraticModel):
     @cached_property
     def _halves(self) -> list[Moments]:
         whole = self._moments
-        Z, columns = whole.Z / whole.own.root, whole.columns / whole.own.root
+        raw = whole.stacked / whole.own.root
         halves = [self.shared.own(np.sqrt(weights)) for weights in self._half_weights()]
-        return [self._moments_of(own, own.within(Z), own.within(columns)) for own in halves]
+        return [self._moments_of(own, own.within(raw), len(whole.Z)) for own in halves]
 
     def refit(self, groups: Ints, half: int | None = None) -> Estimate:
         moments = self._moments if half is None else self._halves[half]
@@ -298,17 +305,12 @@ class DifferenceGMM(QuadraticModel):
         return {group: value for group, value in enumerate(F.tolist()) if value < least}
 
     def _is_surely_strong(self, groups: Ints, least: float) -> bool:
-        """Every fit asks this, so it takes one decomposition, where F itself takes three.
-
-        All squared canonical correlations of X and Z exceed r when `r X'X - X'P X` is negative
-        definite, and that is the Schur complement of the Gram matrix with X'X scaled by r.
-        """
+        """Every fit asks this, so it seeks no eigenvalue. All squared canonical correlations of X
+        and Z exceed r when `X'P X - r X'X` is positive definite."""
         gram, m = group_totals(self._partial, groups), len(self._Z)
         spare = min(np.bincount(groups, self.segments.lengths).tolist()) * (1 - self.burden) - m
-        sizes = np.sqrt(gram.diagonal(0, 1, 2) + 1e-300)
-        gram[:, m:, m:] *= least * m / (least * m + max(spare, 0))
-        values = np.linalg.eigvalsh(gram / (sizes[:, :, None] * sizes[:, None]))
-        return bool(np.count_nonzero(values < -1e-9) == values[:, m:].size)
+        ZX, r = gram[:, :m, m:], least * m / (least * m + max(spare, 0)) + 1e-9
+        return are_definite(ZX.mT @ pseudo_inverse(gram[:, :m, :m])[0] @ ZX - r * gram[:, m:, m:])
 
     def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
         """The first stage's F, and Hansen's J. Groups that share parameters share one J."""

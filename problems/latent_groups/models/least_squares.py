@@ -29,7 +29,8 @@ class LeastSquares(QuadraticModel):
         scale = self._pooled_scale(columns, [*panel.names, *panel.common_names, panel.y_name])
         if options.scale == "unit":
             columns /= self.segments.spread(self.unit_scales(panel))
-        columns /= scale[:, None]
+        elif options.scale == "pooled":
+            columns /= scale[:, None]
 
         sample = self._sample = within_sample(self.shared, own, columns)
         self._classified = sample

@@ -22,17 +22,14 @@ from .quadratic import solve_normal, with_outcome
 
 
 class Moments:
-    """Of the instruments Z, and `columns = [X, y]`; both are weighted, and net of `own`."""
+    """`stacked` holds the instruments Z and then `columns = [X, y]`, weighted and net of `own`."""
 
     def __init__(
-        self, shared: SharedTerms, options: Options, own: OwnEffects, Z: Floats, columns: Floats
+        self, shared: SharedTerms, options: Options, own: OwnEffects, stacked: Floats, m: int
     ) -> None:
         self.shared, self.options, self.own, self.segments = shared, options, own, own.segments
-        self.Z, self.columns, self.p = Z, columns, len(shared.panel.names)
-
-    @cached_property
-    def stacked(self) -> Floats:
-        return np.concatenate([self.Z, self.columns])
+        self.stacked, self.Z, self.columns = stacked, stacked[:m], stacked[m:]
+        self.p = len(shared.panel.names)
 
     @cached_property
     def gram(self) -> Floats:
@@ -126,13 +123,13 @@ class SharedMoments(Moments):
         shared: SharedTerms,
         options: Options,
         own: OwnEffects,
-        Z: Floats,
-        columns: Floats,
+        stacked: Floats,
+        m: int,
         exogenous: Bools,
     ) -> None:
-        super().__init__(shared, options, own, Z, columns)
+        super().__init__(shared, options, own, stacked, m)
         self.exogenous = exogenous
-        self.joint = JointRegression(shared, own, np.vstack([Z, columns]), len(Z) + self.p)
+        self.joint = JointRegression(shared, own, stacked, m + self.p)
 
     def independent_instruments(self) -> Bools:
         net = self.beyond_shared()[: len(self.Z)]

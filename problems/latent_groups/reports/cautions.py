@@ -34,14 +34,13 @@ def fit_warnings(model: PanelModel, fit: Fit) -> Iterator[str]:
         least = model.options.least_size
         small = f", or with fewer than {least} units," if least > 1 else ""
         yield f"{lost} of the {fit.K} groups came out empty{small} and are left out"
-    for group in sorted(set((~fit.identified).nonzero()[0].tolist())):
-        terms = [
-            n for n, ok in zip(model.panel.names, fit.identified[group], strict=True) if not ok
-        ]
-        yield (
-            f"the data of group {group + 1} do not identify its slope on {some_of(terms)}; "
-            "that value is arbitrary and has no standard error"
-        )
+    for group, identified in enumerate(fit.identified.tolist(), 1):
+        if not all(identified):
+            terms = [n for n, ok in zip(model.panel.names, identified, strict=True) if not ok]
+            yield (
+                f"the data of group {group} do not identify its slope on {some_of(terms)}; "
+                "that value is arbitrary and has no standard error"
+            )
     if not every(fit.common_identified):
         terms = [model.panel.common_names[j] for j in np.flatnonzero(~fit.common_identified)]
         yield (

@@ -106,7 +106,7 @@ def _fitted(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
     if model.panel.known_groups is not None:
         known = np.unique(model.panel.known_groups.codes, return_inverse=True)[1]
         for cell in cells:
-            yield refitted(model, known * (cell.K > 1), cell.K)
+            yield _refitted(model, known * (cell.K > 1), cell.K, _Ending())
     elif model.shared.has_paths:
         yield from _with_paths(model, cells)
     else:
@@ -150,7 +150,7 @@ def _with_paths(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
             centres = np.resize(model.refit(ends[0][0]).coef, centres.shape)
         if iteration is None:
             groups, rounds, rested = ends[0]
-            yield replace(refitted(model, groups, K), c=c, sweeps=rounds, converged=rested)
+            yield _refitted(model, groups, K, _Ending(c, None, rounds, rested))
             continue
         penalised = iteration.run(c, centres)
         ends.append(moved(assign(model, penalised)[0]))
@@ -162,21 +162,31 @@ def _with_paths(model: PanelModel, cells: Sequence[Cell]) -> Iterator[Fit]:
         yield best_complete([fit for fit in fits if fit.identified.all()] or fits)
 
 
+class _Ending(NamedTuple):
+    """How a classification came about. `centres` has a row for each group."""
+
+    c: float = np.nan
+    centres: Floats | None = None
+    sweeps: int = 0
+    converged: bool = True
+    backend: str = "no solver"
+
+
 def _post_lasso(
     model: PanelModel, groups: Ints, kept: Ints, penalised: Penalised, c: float, backend: str
 ) -> Fit:
     """`kept` gives each group's centre."""
-    fit = refitted(model, groups, len(penalised.centres), penalised.centres[kept])
-    return replace(
-        fit, c=c, sweeps=penalised.sweeps, converged=penalised.converged, backend=backend
-    )
+    centres = penalised.centres.take(kept, axis=0)
+    ending = _Ending(c, centres, penalised.sweeps, penalised.converged, backend)
+    return _refitted(model, groups, len(penalised.centres), ending)
 
 
-def refitted(model: PanelModel, groups: Ints, K: int, centres: Floats | None = None) -> Fit:
+def _refitted(model: PanelModel, groups: Ints, K: int, ending: _Ending) -> Fit:
     """The fit with these groups, of the K that were asked for."""
-    options, (coef, identified, common, common_identified) = model.options, model.refit(groups)
-    centres, jackknifed = coef if centres is None else centres, np.zeros(len(coef), bool)
-    if options.bias_correction == "jackknife":
+    coef, identified, common, common_identified = model.refit(groups)
+    centres = coef if ending.centres is None else ending.centres
+    jackknifed = np.zeros(len(coef), bool)
+    if model.options.bias_correction == "jackknife":
         early, late = model.refit(groups, 0), model.refit(groups, 1)
         jackknifed = ~in_any_column(identified & ~(early.identified & late.identified))
         coef = np.where(jackknifed[:, None], 2 * coef - (early.coef + late.coef) / 2, coef)
@@ -184,21 +194,23 @@ def refitted(model: PanelModel, groups: Ints, K: int, centres: Floats | None = N
         common = np.where(in_both, 2 * common - (early.common + late.common) / 2, common)
 
     # Of two groups of one size, that with the smaller first slope comes first.
-    by_slope = model.n_slopes and model.panel.known_groups is None
-    order = np.lexsort((coef[:, 0] if by_slope else np.arange(len(coef)), -np.bincount(groups)))
-    numbers: Ints = order.argsort().astype(np.min_scalar_type(-K - 1))
+    by_slope = int(bool(model.n_slopes and model.panel.known_groups is None))
+    sizes, firsts = np.bincount(groups).tolist(), coef[:, :by_slope].tolist()
+    order = np.array(sorted(range(len(coef)), key=lambda k: (-sizes[k], firsts[k])))
+    numbers: Ints = np.empty(order.size, np.int8 if K < 128 else np.int16)
+    numbers[order] = np.arange(order.size)
     return Fit(
         K,
-        np.nan,
+        ending.c,
         Criterion(model, K, groups, coef, common),
-        numbers[groups],
-        coef[order],
-        identified[order],
-        jackknifed[order],
-        centres[order],
-        0,
-        True,
-        "no solver",
+        numbers.take(groups),
+        coef.take(order, axis=0),
+        identified.take(order, axis=0),
+        jackknifed.take(order),
+        centres.take(order, axis=0),
+        ending.sweeps,
+        ending.converged,
+        ending.backend,
         common,
         common_identified,
     )

@@ -95,8 +95,8 @@ class Iteration:
         if not change < tol * (sum(map(abs, before)) + 1e-4):
             return False
         copy = step.slopes(old)
-        change = np.abs(step.slopes(new) - copy).sum()
-        return bool(change < tol * (np.abs(copy).sum() + 1e-4 * copy.size))
+        change, size = (np.add.reduce(np.abs(v), None) for v in (step.slopes(new) - copy, copy))
+        return bool(change < tol * (size + 1e-4 * copy.size))
 
 
 def _distances(slopes: Floats, centres: Floats) -> Floats:

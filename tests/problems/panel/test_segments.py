@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from convmodel import InputError
+from convmodel.problems.linear_algebra import pseudo_inverse
 from convmodel.problems.panel.keys import read_keys
 from convmodel.problems.panel.segments import Segments, group_totals
 
@@ -95,3 +96,18 @@ def test_whole_numbers_give_the_keys_that_any_other_labels_do(unit, time):
 def test_a_rectangle_with_a_repeated_row_is_refused(unit, time):
     with pytest.raises(InputError, match="is repeated"):
         read_keys(np.array(unit), np.array(time), len(unit))
+
+
+@pytest.mark.parametrize("count", [1, 3, 30])
+@pytest.mark.parametrize("apart", [1, 1e-3, 1e-5, 1e-7, 0])
+def test_inverses_and_identification_do_not_depend_on_units_or_on_the_size_of_the_stack(
+    count, apart
+):
+    X = np.random.default_rng(0).normal(size=(count, 20, 3))
+    X[0, :, 2] = X[0, :, 0] + apart * X[0, :, 2]
+    units = np.array([1e-9, 1.0, 1e12])
+    inverse, identified = pseudo_inverse((X * units).mT @ (X * units))
+    assert identified[1:].all()
+    assert identified[0].tolist() == [apart > 1e-6, True, apart > 1e-6]
+    projection = X @ (inverse * np.outer(units, units)) @ X.mT
+    np.testing.assert_allclose(projection, X @ np.linalg.pinv(X, 1e-6), atol=1e-4)
