@@ -34,6 +34,8 @@ STATUSES = {
     "MaxTime": Status.LIMIT,
 }
 
+# Left to choose, it factors a small dense system by supernodes, at up to thrice the time.
+_SMALL_SYSTEM = 1200
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # The first try on symmetric cones. In ordinary units, refining and equilibrating cost time and are
 # seldom needed. In others its measure is looser than ours, and a step or two more saves a solve.
@@ -111,6 +113,8 @@ class ClarabelSession(LoweredSession):
                 cones += [cone] * block.n_cones
             else:
                 cones += map(clarabel.PowerConeT, block.power)
+        if sum(form.A.shape) <= _SMALL_SYSTEM:
+            strategy = {**strategy, "direct_solve_method": "qdldl"}
         settings = _solver_settings(self.settings, strategy)
         hessian = self._objective.hessian(weights)
         try:
