@@ -24,14 +24,13 @@ from benchmarks.designs import PAPER_SETTINGS
 from convmodel.problems import classo, classo_arrays, simulate_panel
 
 SMALL = "--small" in sys.argv
-_SECONDS = 3.0
 
 
-def in_turn(*calls):
+def in_turn(*calls, seconds=3.0):
     """Each call's median milliseconds, warm. Taking turns cancels the machine's drift."""
     rounds, began = [], time.perf_counter()
     while len(rounds) < (2 if SMALL else 4) or (
-        not SMALL and time.perf_counter() < began + _SECONDS
+        not SMALL and time.perf_counter() < began + seconds
     ):
         rounds.append([_milliseconds(call) for call in calls])
     return np.median(rounds[1:], axis=0).tolist()
@@ -73,13 +72,15 @@ def logit():
 def bootstraps():
     panel, reps = simulate_panel(200, 25), 4 if SMALL else 499
     fit, arrays = classo("y ~ x1 + x2", panel.data, "unit", "time"), panel.arrays()
-    one, two, singles = in_turn(
+    one, singles = in_turn(
         lambda: fit.bootstrap(reps),
-        lambda: fit.bootstrap(reps, n_jobs=2),
         lambda: [classo_arrays(*arrays, **PAPER_SETTINGS) for _ in range(reps)],
+        seconds=10,
     )
     yield f"`bootstrap({reps})`, (200, 25)", f"{reps} fits at a known K and c", one, singles
-    yield "the same with `n_jobs=2`", "`n_jobs=1`", two, one
+    reps = 2 * reps + 1
+    times = in_turn(*(partial(fit.bootstrap, reps, n_jobs=n) for n in (2, 1)), seconds=15)
+    yield f"`bootstrap({reps}, n_jobs=2)`", "`n_jobs=1`", *times
 
 
 def _against_cvxpy(ours, build):

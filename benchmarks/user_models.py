@@ -40,6 +40,12 @@ def median(m, X, y, lam):
     return m.norm1(y - X @ m.variable(X.shape[1]) - m.variable()), []
 
 
+def median_by_parts(m, X, y, lam):
+    above, below = m.variable(y.size, lower=0), m.variable(y.size, lower=0)
+    fit = X @ m.variable(X.shape[1]) + m.variable()
+    return above.sum() + below.sum(), [fit + above - below == y]
+
+
 def square_root_lasso(m, X, y, lam):
     b, n = m.variable(X.shape[1]), y.size
     return m.norm(y - X @ b) / np.sqrt(n) + np.sqrt(np.log(b.size) / n) * m.norm1(b), []
@@ -54,6 +60,11 @@ def group_lasso(m, X, y, lam):
 def non_negative_lasso(m, X, y, lam):
     b = m.variable(X.shape[1], lower=0)
     return m.sum_squares(y - X @ b) / y.size + lam * b.sum(), []
+
+
+def lasso_in_a_box(m, X, y, lam):
+    b = m.variable(X.shape[1])
+    return m.sum_squares(y - X @ b) / y.size + lam * m.norm1(b), [b >= -0.5, b <= 1]
 
 
 def elastic_net(m, X, y, lam):
@@ -74,12 +85,15 @@ def synthetic_control(m, X, y, lam):
 #: Each with its rows and columns.
 MODELS = {
     "median regression": (median, (10_000, 20)),
+    "median regression as a linear program": (median_by_parts, (10_000, 20)),
     "square-root Lasso": (square_root_lasso, (200, 500)),
     "group Lasso": (group_lasso, (200, 500)),
     "non-negative Lasso": (non_negative_lasso, (200, 500)),
+    "Lasso with bounds as rows": (lasso_in_a_box, (200, 500)),
     "elastic net": (elastic_net, (200, 500)),
     "entropy balancing": (entropy_balancing, (5000, 20)),
     "synthetic control": (synthetic_control, (20, 40)),
+    "synthetic control with many donors": (synthetic_control, (100, 200)),
 }
 
 

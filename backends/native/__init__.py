@@ -3,20 +3,39 @@
 from convmodel import Problem, UnsupportedProblem
 from convmodel.backend import Session, Settings
 
-from . import deviations, entropy, shrinkage, simplex, sparse_fit
-from .composite import Reading, require, without_stored_zeros
+from . import deviations, entropy, hull, shrinkage, simplex, sparse_fit
+from .bound_rows import RowsAsBounds, single_entries
+from .composite import Reading, without_stored_zeros
 from .substitution import Substituted
 
 __all__ = ["NativeBackend"]
 
-# Each `recognise` returns None for a problem of another kind, and declines a near miss.
+
+def _substituted(reading: Reading, settings: Settings) -> Session | None:
+    problem = reading.problem
+    if problem.terms or not problem.n_rows:
+        return None
+    return Substituted(without_stored_zeros(problem), settings, _recognised)
+
+
+# Each returns None for a problem of another kind, and declines a near miss.
 STRUCTURES = (
     simplex.recognise,
     entropy.recognise,
     deviations.recognise,
+    hull.recognise,
+    _substituted,
     sparse_fit.recognise,
     shrinkage.recognise,
 )
+
+
+def _recognised(problem: Problem, settings: Settings) -> Session:
+    reading = Reading(problem)
+    for recognise in STRUCTURES:
+        if (session := recognise(reading, settings)) is not None:
+            return session
+    raise UnsupportedProblem("it has none of the structures that native knows")
 
 
 class NativeBackend:
@@ -26,11 +45,9 @@ class NativeBackend:
     def compile(self, problem: Problem, settings: Settings) -> Session:
         settings.require_known_options(())
         settings.refuse_time_limit()
-        require(problem.cones or problem.terms, "it is linear")
-        if problem.n_rows and not problem.terms:
-            return Substituted(without_stored_zeros(problem), settings, self.compile)
-        reading = Reading(problem)
-        for recognise in STRUCTURES:
-            if (session := recognise(reading, settings)) is not None:
-                return session
-        raise UnsupportedProblem("it has none of the structures that native knows")
+        try:
+            return _recognised(problem, settings)
+        except UnsupportedProblem:
+            if not (entries := single_entries(problem)).size:
+                raise
+        return RowsAsBounds(problem, entries, settings, _recognised)

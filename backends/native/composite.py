@@ -3,6 +3,7 @@
 Both shrinkage to a centre and the weighted l1 structure start from this view.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from convmodel import Problem, Term, UnsupportedProblem
 from convmodel.arrays import Bools, Floats, Ints, every, freeze, frozen_csr, some
-from convmodel.backend import Duals
+from convmodel.backend import Duals, Session, Settings
 from convmodel.lowering import Program
 from convmodel.lowering.epigraphs import Epigraphs, column_uses, find_epigraphs, lone_variables
 from convmodel.sparse_rows import SparseRows
@@ -18,6 +19,9 @@ from convmodel.sparse_rows import SparseRows
 # The loss of a row is f phi(eta), with phi one of these.
 SQUARE, EXP, SOFTPLUS = 0, 1, 2
 _LOSS_OF_TERM = {Term.EXP: EXP, Term.SOFTPLUS: SOFTPLUS}
+
+#: Recognises what is left after a rewrite.
+Compile = Callable[[Problem, Settings], Session]
 
 
 def require(condition: object, otherwise: str) -> None:

@@ -8,7 +8,11 @@ _MOST_COLUMNS = 1000
 
 
 def fits_dense(rows: int, columns: int, entries: int) -> bool:
-    return columns <= min(rows, _MOST_COLUMNS) and rows * columns <= 20 * entries + 10**5
+    return columns <= min(rows, _MOST_COLUMNS) and is_mostly_stored(rows, columns, entries)
+
+
+def is_mostly_stored(rows: int, columns: int, entries: int) -> bool:
+    return rows * columns <= 20 * entries + 10**5
 
 
 def whitening(matrix: Floats) -> Floats:

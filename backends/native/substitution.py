@@ -5,19 +5,17 @@ Each equality defines a variable that stands for an entry of a cone, and is subs
 squares. What is left goes to the other structures.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from convmodel import Cone, ConeBlock, Problem, Status
 from convmodel.arrays import Floats, Ints, every, freeze, some, sums
-from convmodel.backend import Duals, Outcome, Session, Settings
+from convmodel.backend import Duals, Outcome, Settings
 from convmodel.sparse_rows import SparseRows
 
-from .composite import require
-
-Compile = Callable[[Problem, Settings], Session]
+from .composite import Compile, require
 
 
 class _Entries(NamedTuple):

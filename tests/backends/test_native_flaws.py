@@ -97,7 +97,7 @@ def test_a_users_model_agrees_with_cvxpy(name):
     write, size = user_models.MODELS[name]
     data = user_models.data_of((200, 5) if size[0] > size[1] else (30, 40))
     ours = user_models.ours(write, data)
-    assert ours.backend == ("clarabel" if name == "synthetic control" else "native")
+    assert ours.backend == "native"
     assert ours.objective == pytest.approx(user_models.in_cvxpy(write, data).solve("CLARABEL"))
     assert max(ours.residuals.primal, ours.residuals.dual, ours.residuals.gap) < 1e-6
 

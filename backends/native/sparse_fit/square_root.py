@@ -4,11 +4,12 @@
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from convmodel import Cone, ConeBlock, Problem, Status
-from convmodel.arrays import Floats, freeze, frozen_csr
+from convmodel.arrays import Floats, every, freeze, frozen_csr
 from convmodel.backend import Duals, Outcome, Settings
 
 from ..composite import Composite, Reading, require
@@ -16,6 +17,14 @@ from ..ending import DEFAULT_TOL, STALLED, UNCONFIRMED, outcome
 from .session import SparseFit
 
 _EXACT_FIT = 1e-9  # of the norm at zero
+
+
+class _Trial(NamedTuple):
+    """The answer of squares at one s, and the length of its residuals."""
+
+    s: float
+    length: float
+    x: Floats
 
 
 class SquareRootFit:
@@ -44,20 +53,18 @@ class SquareRootFit:
             cost[bound] = problem.sign * slope
             found = self._fit.solve(self._squared.updated(c=freeze(cost)), start)
             assert found.x is not None
-            start, steps, length = (
-                None,
-                steps + found.iterations,
-                float(np.sqrt(found.x[bound] * slope)),
-            )
+            x, start, steps = np.array(found.x), None, steps + found.iterations
+            now = _Trial(s, float(np.sqrt(x[bound] * slope)), x)
             if found.status is not Status.OPTIMAL:
                 break
-            is_fixed = abs(length - s) <= (self._settings.tol or DEFAULT_TOL) * s
-            if is_fixed or length <= s <= _EXACT_FIT * first:
+            if abs(now.length - s) <= (self._settings.tol or DEFAULT_TOL) * s:
                 ending = UNCONFIRMED
                 break
-            s, last = _next_scale(s, length, last), (s, length)
-        x = np.array(found.x)
-        x[bound] = length / slope
+            if now.length <= s and (exact := self._exact_fit(now, last, first)) is not None:
+                x, ending = exact, UNCONFIRMED
+                break
+            s, last = _next_scale(now, last), now
+        x[bound] = np.linalg.norm(self._root.tails(x)) / slope
 
         def duals() -> Duals:
             assert callable(found.duals)
@@ -68,12 +75,25 @@ class SquareRootFit:
 
         return outcome("a norm plus norms", self._settings, ending, x, duals, steps)
 
+    def _exact_fit(self, now: _Trial, last: _Trial | None, first: float) -> Floats | None:
+        """Where the residuals vanish with s, the coefficients are a line in s and the duals stand
+        still. Following that line to zero spares the tiny s at which the duals are all noise."""
+        if now.s <= _EXACT_FIT * first:
+            return now.x
+        if last is None or last.s == now.s or not every(np.sign(now.x) == np.sign(last.x)):
+            return None
+        x: Floats = now.x + (now.x - last.x) * now.s / (last.s - now.s)
+        x[self._root.index] = now.x[self._root.index]
+        is_exact = np.linalg.norm(self._root.tails(x)) <= _EXACT_FIT * first
+        return x if is_exact and every(x * now.x >= 0) else None
 
-def _next_scale(s: float, length: float, last: tuple[float, float] | None) -> float:
+
+def _next_scale(now: _Trial, last: _Trial | None) -> float:
     """While the same coefficients are free, `|r|^2` is a line in `s^2`; find where they meet."""
-    if last is None or last[0] == s:
+    s, length, _ = now
+    if last is None or last.s == s:
         return length or s / 10
-    rate = (length**2 - last[1] ** 2) / (s**2 - last[0] ** 2)
+    rate = (length**2 - last.length**2) / (s**2 - last.s**2)
     base = length**2 - rate * s**2
     if not 0 <= rate < 1:
         return length or s / 10
