@@ -168,8 +168,11 @@ class CompiledProblem:
         if is_frozen_vector(c, n) and is_frozen_vector(start, n):
             with self._turn:
                 direct = self._attempts[0].argmin
-                if direct is not None and (x := direct(c, start)) is not None:
-                    return x
+                try:
+                    if direct is not None and (x := direct(c, start)) is not None:
+                        return x
+                except UnsupportedProblem:
+                    pass  # `solve` says why, or turns to another backend
         solution = self.solve(c, start=start)
         if solution.status is not Status.OPTIMAL:
             error = SolverError(

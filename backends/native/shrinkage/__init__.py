@@ -4,8 +4,6 @@ from convmodel.backend import Session, Settings
 
 from ..composite import Reading, require
 from .layout import find_centre_layout
-from .likelihood import LikelihoodShrinkage
-from .squares import SquaresShrinkage
 
 
 def recognise(reading: Reading, settings: Settings) -> Session | None:
@@ -13,5 +11,12 @@ def recognise(reading: Reading, settings: Settings) -> Session | None:
     if not composite.norms:
         return None
     require(not composite.has_bounds, "a variable has a bound")
-    session = SquaresShrinkage if composite.squares else LikelihoodShrinkage
-    return session(composite, find_centre_layout(composite), settings)
+    layout = find_centre_layout(composite)
+    # These load numba, which only a problem of this shape should have to wait for.
+    if composite.squares:
+        from .squares import SquaresShrinkage
+
+        return SquaresShrinkage(composite, layout, settings)
+    from .likelihood import LikelihoodShrinkage
+
+    return LikelihoodShrinkage(composite, layout, settings)

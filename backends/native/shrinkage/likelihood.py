@@ -12,8 +12,11 @@ from convmodel.arrays import Floats, every, freeze
 from convmodel.backend import Settings
 
 from ..composite import Composite, require
+from ..dense_kernels import diagonalise
 from ..ending import CONVERGED, OUT_OF_ITERATIONS, STALLED
+from .centre_kernels import find_centre, place_units
 from .layout import CentreLayout
+from .likelihood_kernels import expand_loss, profile_intercepts
 from .records import Rows, Terms, Units
 from .session import ShrinkageSession
 from .spectra import require_distinct, spectra_of
@@ -96,8 +99,6 @@ class LikelihoodShrinkage(ShrinkageSession):
         return table
 
     def _expand(self, theta: Floats, centre: Floats) -> _Point:
-        from .likelihood_kernels import expand_loss
-
         gaps, linear = theta[:, :-1] - centre, self._linear
         eta, H = np.empty(self._unit.size), np.zeros((*theta.shape, theta.shape[1]))
         parts = eta, linear.copy(), np.abs(linear), H
@@ -155,10 +156,6 @@ class LikelihoodShrinkage(ShrinkageSession):
 
     def _newton_target(self, at: _Point) -> tuple[Floats, Floats, Floats | None]:
         """The minimiser of the quadratic model, and the model's gradient there if it was found."""
-        from ..dense_kernels import diagonalise
-        from .centre_kernels import find_centre, place_units
-        from .likelihood_kernels import profile_intercepts
-
         n, p = self.layout.slopes.shape
         G, q, U, d = np.empty((n, p, p)), np.empty((n, p)), np.empty((p, p, n)), np.empty((p, n))
         profile_intercepts(at.theta, at.gradient, at.H, G, q)

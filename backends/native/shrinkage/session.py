@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from convmodel import Problem
-from convmodel.arrays import Floats, Ints, freeze
+from convmodel.arrays import Floats, Ints, all_finite, freeze
 from convmodel.backend import Outcome, Settings
 
 from ..composite import Composite, require
 from ..ending import CONVERGED, DEFAULT_TOL, outcome
+from ..jit import repeated
 from .layout import CentreLayout
 from .records import Places, Search, Work
+from .row_kernels import read_call
 
 
 class ShrinkageSession(ABC):
@@ -24,9 +26,6 @@ class ShrinkageSession(ABC):
     def __init__(
         self, composite: Composite, layout: CentreLayout, settings: Settings, loss_columns: Ints
     ) -> None:
-        from ..jit import repeated
-        from .row_kernels import read_call
-
         self.composite, self.layout, self.settings = composite, layout, settings
         self.tol, self.max_iter = float(settings.tol or DEFAULT_TOL), int(settings.max_iter or 200)
         per_distance = composite.norm_rate * layout.stretch
@@ -46,19 +45,22 @@ class ShrinkageSession(ABC):
     def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
         """Fill x, with the weights in `search`. Returns the ending and the iterations."""
 
-    def read_call(self, c: Floats, start: Floats) -> tuple[bool, bool]:
-        """Whether the weights fit the structure, and whether the loss has new costs."""
-        return self._read_call(
+    def read_call(self, c: Floats, start: Floats) -> bool:
+        """Take in the costs and the start. Returns whether they fit the structure."""
+        fits, is_new = self._read_call(
             c, self._sign, start, self.places, self._loss_columns, self._loss_cost, self.search
         )
+        if is_new:
+            self._loss_cost.fill(np.nan)  # until the new one is accepted
+            if not all_finite(c):
+                return False
+            self.read_loss(self._sign * c)
+            c.take(self._loss_columns, out=self._loss_cost)
+        return bool(fits)
 
     def solve(self, problem: Problem, start: Floats | None) -> Outcome:
         first, layout = self._last if start is None else start, self.layout
-        fits, is_new = self.read_call(problem.c, first)
-        if is_new:
-            self._loss_cost.fill(np.nan)  # until the new one is accepted
-            self.read_loss(self._sign * problem.c)
-            problem.c.take(self._loss_columns, out=self._loss_cost)
+        fits = self.read_call(problem.c, first)
         require(fits, "the centre has a cost, or a norm has a negative weight")
         x = np.zeros(first.size)
         ending, iterations = self.minimise(first, x)

@@ -7,7 +7,9 @@ import numpy as np
 from convmodel.arrays import Floats, some
 
 from ..composite import require
+from ..dense_kernels import diagonalise
 from .records import Rows, Units
+from .row_kernels import add_squares
 
 # An eigenvalue's share of what it would be if nothing cancelled. Below the first, a Gram matrix
 # has lost too many digits; below the second, so has the search for the centre; and below the
@@ -48,9 +50,6 @@ def _diagonalised(rows: Rows, n: int, p: int) -> Spectra:
 
 
 def _in_basis(rows: Rows, basis: Floats) -> Spectra:
-    from ..dense_kernels import diagonalise
-    from .row_kernels import add_squares
-
     p, _, n = basis.shape
     G, (q, sizes) = np.zeros((n, p, p)), np.zeros((2, p, n))
     add_squares(rows, basis, G, q, sizes, np.empty(p))

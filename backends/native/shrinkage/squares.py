@@ -1,7 +1,5 @@
 """Shrinkage when each unit's loss is a sum of squares, which is diagonalised once."""
 
-from typing import Any
-
 import numpy as np
 
 from convmodel.arrays import Floats, every, some
@@ -9,8 +7,11 @@ from convmodel.backend import Settings
 
 from ..composite import Composite, require
 from ..ending import CONVERGED, UNCONFIRMED
+from ..jit import repeated
+from .centre_kernels import find_centre, place_units
 from .layout import CentreLayout
 from .records import Rows, Squares
+from .row_kernels import bound_squares, is_optimal
 from .session import ShrinkageSession
 from .spectra import spectra_of
 
@@ -35,12 +36,9 @@ class SquaresShrinkage(ShrinkageSession):
         self._checked_tol = settings.checked_tol / 10
 
     def read_loss(self, cost: Floats) -> None:
-        from ..jit import repeated
-        from .centre_kernels import find_centre, place_units
-        from .row_kernels import bound_squares, is_optimal
-
-        kernels = find_centre, place_units, bound_squares, is_optimal
-        self._kernels: list[Any] = [repeated(each) for each in kernels]
+        # Anew with each loss, as its arrays are.
+        self._find_centre, self._place_units = repeated(find_centre), repeated(place_units)
+        self._bound_squares, self._is_optimal = repeated(bound_squares), repeated(is_optimal)
         loss, layout = self.composite.loss, self.layout
         M, weight = loss.M, self.composite.row_weights(cost)[0]
         self._rows = Rows(
@@ -55,8 +53,7 @@ class SquaresShrinkage(ShrinkageSession):
             Uq -= turned * (d > 0)
 
     def argmin(self, c: Floats, start: Floats) -> Floats | None:
-        fits, is_new = self.read_call(c, start)
-        if is_new or not fits or self.settings.verbose:
+        if self.settings.verbose or not self.read_call(c, start):
             return None
         x = np.zeros(c.size)
         ending = self.minimise(start, x)[0]
@@ -64,11 +61,9 @@ class SquaresShrinkage(ShrinkageSession):
         return x if ending == CONVERGED else None
 
     def minimise(self, start: Floats, x: Floats) -> tuple[int, int]:
-        find_centre, place_units, bound_squares, is_optimal = self._kernels
-        search, places = self.search, self.places
-        ending, iterations = find_centre(self._units, search, self.work, self.tol, self.max_iter)
-        place_units(self._units, search, self.work, places, x)
-        tol = self._checked_tol
-        loss = bound_squares(self._rows, self._squares, search.a, tol, x, self._sums)
-        holds = is_optimal(places, search, self._linear, loss, tol, x, self._sums)
+        units, search, work, tol = self._units, self.search, self.work, self._checked_tol
+        ending, iterations = self._find_centre(units, search, work, self.tol, self.max_iter)
+        self._place_units(units, search, work, self.places, x)
+        loss = self._bound_squares(self._rows, self._squares, search.a, tol, x, self._sums)
+        holds = self._is_optimal(self.places, search, self._linear, loss, tol, x, self._sums)
         return UNCONFIRMED if ending == CONVERGED and not holds else ending, iterations
