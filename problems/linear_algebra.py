@@ -1,4 +1,4 @@
-"""Small symmetric systems that may be singular."""
+"""Stacks of small matrices, which may be singular."""
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,8 @@ from convmodel.arrays import Bools, Floats, Matrix, every
 # On a matrix with a unit diagonal, below this an eigenvalue is rounding error.
 _SINGULAR = 1e-12
 _FEW_COLUMNS = 8
-_IDENTITY = np.eye(16)
+_FEW_UNKNOWNS = 16  # in all the matrices of a stack
+_IDENTITY = np.eye(_FEW_UNKNOWNS)
 
 
 def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Floats, Bools]:
@@ -19,7 +20,7 @@ def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> tuple[Fl
     sizes, when subtraction may have left only rounding error on the matrix's own diagonal.
     """
     squares = matrices.diagonal(0, -2, -1) if diagonal is None else diagonal
-    if 0 < squares.size <= len(_IDENTITY) and (inverse := _by_cholesky(matrices)) is not None:
+    if 0 < squares.size <= _FEW_UNKNOWNS and (inverse := _by_cholesky(matrices)) is not None:
         # These ratios add up to more than one over the least eigenvalue.
         regular = inverse.diagonal(0, -2, -1) * np.abs(squares) < 0.01 / _SINGULAR
         if every(regular):

@@ -14,6 +14,7 @@ from ..frames import as_dates
 #: For each label, a count in which adjacent periods are one apart, or a date.
 Reading = Ints | pd.DatetimeIndex
 
+_LEAST_SPELT = 11800  # January 1800; no smaller number spells a part of a year
 # Year, then the number of a half, quarter or month: 2001Q3, 2001-q3, 2001m11, 2001-11.
 _PART_OF_YEAR = {
     r"(?P<year>\d{4})[-_ :]?[qQ](?P<part>[1-4])": 4,
@@ -37,7 +38,9 @@ def readings(labels: Any) -> list[Reading]:
     A count takes the longest step that fits all labels, so five-yearly data have no gaps.
     """
     if isinstance(labels, np.ndarray) and labels.dtype.kind in "iu":
-        return _whole_numbers(labels)
+        first = int(labels[0])
+        counts_up = labels.tolist() == list(range(first, min(first + labels.size, _LEAST_SPELT)))
+        return [np.arange(labels.size)] if counts_up else _whole_numbers(labels)
     index = pd.Index(labels)
     if isinstance(index, pd.CategoricalIndex):
         by_value = readings(index.astype(index.categories.dtype))
@@ -65,14 +68,12 @@ def _in_steps(ticks: Any) -> Ints:
 def _whole_numbers(numbers: Any) -> list[Reading]:
     """Numbers such as 20013, 200111, 112001 and 20011130 spell a part of a year, or a date."""
     numbers, least, most = numbers.astype(np.int64), int(numbers.min()), int(numbers.max())
-    if most - least < numbers.size and most < 11800:
-        return [numbers - least]
     if least == 0 and most == 99:  # perhaps two-digit years that pass 2000
         ordered = np.sort(numbers)
         gaps = np.diff(ordered)
         if gaps.max() > 20 and np.sort(gaps)[-2:][0] < 20:
             return [_in_steps(numbers + 100 * (numbers <= ordered[gaps.argmax()]))]
-    if least >= 11800 and most <= 31122200:
+    if least >= _LEAST_SPELT and most <= 31122200:
         for year, part in (
             np.divmod(numbers, 10),
             np.divmod(numbers, 100),

@@ -13,7 +13,7 @@ from convmodel import InputError
 from convmodel.arrays import Bools, Floats, Ints, every, some
 
 from ...inference import chi_square_test
-from ...linear_algebra import are_definite, gram_of, in_any_column, pseudo_inverse, times
+from ...linear_algebra import gram_of, in_any_column, pseudo_inverse, times
 from ...panel.absorbing import OwnEffects
 from ...panel.covariance import Linearisation
 from ...panel.data import Panel
@@ -22,6 +22,7 @@ from ...panel.sample import differenced, in_z_scores
 from ...panel.segments import Segments, are_well_conditioned, group_totals
 from ..options import Options
 from .evidence import Evidence, UnitScores, WorkingRows, instrumented_evidence
+from .first_stage import FirstStage
 from .lagged_outcome import find_lagged_outcome
 from .moments import Moments, SharedMoments
 from .paths import PathRows
@@ -71,10 +72,8 @@ class DifferenceGMM(QuadraticModel):
             self._inflation = moments.joint.at(self._one).inflation
         self._classify_on(self._evened(columns))
         if not self.shared.exist:
-            is_projected = self.options.weighting not in _UNWEIGHTED
-            self._units_are_identified = is_projected and are_well_conditioned(
-                self.factors, self._WW
-            )
+            if options.weighting not in _UNWEIGHTED:  # or the factors would be in Z's units
+                self._units_are_identified = are_well_conditioned(self.factors, self._WW)
             if not self._units_are_identified:
                 self._pooled = self._pooled_estimate().coef[0]
         outcome = self._columns[-1] - self._columns[-1].sum() / self.segments.n_rows
@@ -87,9 +86,8 @@ class DifferenceGMM(QuadraticModel):
         segments, p, self._columns = self.segments, self.n_slopes, columns
         m, moments = len(self._Z), self._moments
         if columns is not moments.columns:
-            moments = Moments(
-                self.shared, self.options, moments.own, np.vstack([self._Z, columns]), m
-            )
+            rows = np.vstack([self._Z, columns])
+            moments = Moments(self.shared, self.options, moments.own, rows, m)
         self._ZW, self._WW = moments.gram[:, :m, m:], moments.gram[:, m:, m:]
         by_moment = self._projected = moments.factors[..., m:]
         if self.options.weighting in _UNWEIGHTED:
@@ -284,38 +282,20 @@ class DifferenceGMM(QuadraticModel):
     def fixed_effects(self, levels: Panel, groups: Ints, values: Floats) -> tuple[Floats, Floats]:
         return self._moments.effects(groups, values), levels.y
 
-    def first_stage(self, groups: Ints) -> Floats | None:
-        """Cragg and Donald's statistic."""
+    def _strength(self, groups: Ints) -> FirstStage | None:
         if not (self.n_slopes or self.panel.endogenous):
             return None
-        gram, m = group_totals(self._partial, groups), len(self._Z)
-        ZZ, ZX, XX = gram[:, :m, :m], gram[:, :m, m:], gram[:, m:, m:]
-        shares = pseudo_inverse(XX)[0] @ ZX.mT @ pseudo_inverse(ZZ)[0] @ ZX
-        correlations = np.clip(np.linalg.eigvals(shares).real, 0, 1)
-        exogenous, n_rows = correlations > 1 - 1e-10, np.bincount(groups, self.segments.lengths)
-        weakest = np.where(exogenous, 1.0, correlations).min(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            spare = n_rows * (1 - self.burden) - m
-            F: Floats = spare / (m - exogenous.sum(axis=1)) * weakest / (1 - weakest)
-        return F
+        n_rows, m = np.bincount(groups, self.segments.lengths), len(self._Z)
+        return FirstStage(group_totals(self._partial, groups), m, n_rows * (1 - self.burden) - m)
 
     def weak_groups(self, groups: Ints, least: float) -> dict[int, float]:
-        if self._is_surely_strong(groups, least) or (F := self.first_stage(groups)) is None:
-            return {}
-        return {group: value for group, value in enumerate(F.tolist()) if value < least}
-
-    def _is_surely_strong(self, groups: Ints, least: float) -> bool:
-        """Every fit asks this, so it seeks no eigenvalue. All squared canonical correlations of X
-        and Z exceed r when `X'P X - r X'X` is positive definite."""
-        gram, m = group_totals(self._partial, groups), len(self._Z)
-        spare = min(np.bincount(groups, self.segments.lengths).tolist()) * (1 - self.burden) - m
-        ZX, r = gram[:, :m, m:], least * m / (least * m + max(spare, 0)) + 1e-9
-        return are_definite(ZX.mT @ pseudo_inverse(gram[:, :m, :m])[0] @ ZX - r * gram[:, m:, m:])
+        strength = self._strength(groups)
+        return {} if strength is None else strength.below(least)
 
     def diagnostics(self, groups: Ints, coef: Floats) -> dict[str, Any]:
         """The first stage's F, and Hansen's J. Groups that share parameters share one J."""
         J, freedom = self._moments.hansen(groups, self._pooled)
-        J, F = np.resize(J, len(coef)), self.first_stage(groups)
+        J, strength = np.resize(J, len(coef)), self._strength(groups)
         p_values = [chi_square_test(value, freedom).p_value for value in J]
         columns = {"J": J, "J_df": freedom, "J_p_value": p_values}
-        return columns if F is None else {"first_stage_F": F, **columns}
+        return columns if strength is None else {"first_stage_F": strength.statistics(), **columns}
