@@ -1,14 +1,14 @@
 """To and from the list that Rmosek takes, with its keys and 1-based indices."""
 
-from array import array
+import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from convmodel.arrays import Floats, Ints, Matrix, as_floats, indices, matrix, vector
+from convmodel.arrays import Floats, Ints, Matrix, as_floats, indices, matrix, some, vector
 from convmodel.cones import Cone, ConeBlock
 from convmodel.errors import InputError
 from convmodel.problem import Problem, Sense
@@ -41,8 +41,8 @@ def from_rmosek(entries: Mapping[str, Any]) -> Problem:
     linear = Problem(
         c,
         A if domains.A is None else sparse.vstack([A, domains.A], format="csr"),
-        np.append(lower, domains.lower),
-        np.append(upper, domains.upper),
+        np.concatenate([lower, domains.lower]),
+        np.concatenate([upper, domains.upper]),
         *_bounds("bx", given.get("bx"), n),
         cones=domains.cones,
         terms=_read_terms(given.get("scopt", {}), n, m),
@@ -115,7 +115,7 @@ def _bounds(name: str, values: object, size: int) -> tuple[Floats, Floats]:
 def _zero_based(name: str, values: object, size: int) -> Ints:
     numbers = indices(name, values)
     outside = (numbers < 1) | (numbers > size)
-    if outside.any():
+    if some(outside):
         raise InputError(f"{name} has index {numbers[outside][0]}; indices run from 1 to {size}")
     return numbers - 1
 
@@ -149,10 +149,13 @@ def _all_are(values: Iterable[Any], kind: type) -> bool:
 
 
 def _joined(lists: list[Any]) -> Any:
-    flat = list(chain.from_iterable(lists))
+    flat: list[Any] = []
+    for each in lists:
+        flat.extend(each)
     try:
-        return array("q", flat)  # much quicker than NumPy, which must first find a type
-    except (TypeError, OverflowError):
+        # Much quicker than NumPy's own reading of a list, which must first find a type.
+        return np.frombuffer(struct.pack(f"{len(flat)}q", *flat), np.int64)
+    except (struct.error, TypeError):
         return flat
 
 

@@ -48,26 +48,29 @@ def read_domains(
     listed: Sequence[Sequence[Any]], sizes: list[int], F: SparseRows, g: Floats, n_variables: int
 ) -> Domains:
     """Each of `listed` is (type, ..., conepar), and takes its size in rows of `F x + g`."""
-    firsts, spellings = np.cumsum([0, *sizes]), [str(cone[0]) for cone in listed]
+    firsts, spellings = np.array([0, *sizes], np.intp).cumsum(), [str(cone[0]) for cone in listed]
     names = {spelling: _short_name(spelling) for spelling in set(spellings)}
     # Cones of one kind and size form a block, wherever they stand in the list.
     blocks: dict[tuple[str, int], list[int]] = defaultdict(list)
     for number, key in enumerate(zip(map(names.__getitem__, spellings), sizes, strict=True)):
         blocks[key].append(number)
-    cones, sides = [], np.full((2, g.size), np.nan)
+    cones, linear = [], []
     for (name, size), numbers in blocks.items():
         rows = (firsts[numbers, None] + np.arange(size)).ravel()
         if name in _SIDES:
-            sides[0, rows], sides[1, rows] = _SIDES[name]
+            linear.append((rows, _SIDES[name]))
             continue
         power = np.array([_power(listed[k], name) for k in numbers]) if "POW" in name else None
         own = (F if rows.size == g.size else F.take(rows)).to_matrix(n_variables)
         block = ConeBlock(_DUAL_OF.get(name, name), size, own, freeze(g.take(rows)), power)
         cones.append(_primal_of_dual(block) if name in _DUAL_OF else block)
-    linear = np.flatnonzero(~np.isnan(sides[0]))
-    lower, upper = sides[:, linear] - g[linear]
-    A = F.take(linear).to_matrix(n_variables) if linear.size else None
-    return Domains(A, lower, upper, cones)
+    if not linear:
+        return Domains(None, np.empty(0), np.empty(0), cones)
+    rows = np.concatenate([rows for rows, _ in linear])
+    sides = np.repeat([sides for _, sides in linear], [rows.size for rows, _ in linear], axis=0)
+    order = rows.argsort()
+    lower, upper = sides[order].T - g[rows[order]]
+    return Domains(F.take(rows[order]).to_matrix(n_variables), lower, upper, cones)
 
 
 def _short_name(spelling: str) -> str:

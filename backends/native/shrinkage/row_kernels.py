@@ -39,24 +39,25 @@ def add_squares(rows: Rows, U: Floats, G: Floats, q: Floats, sizes: Floats, imag
 
     `sizes` receives what G's diagonal would be if nothing cancelled.
     """
-    p = image.size
+    pointers, columns, values = rows.pointers, rows.columns, rows.values
+    p = unsigned(image.size)
     for row in range(rows.offset.size):
-        first, end, weight = rows.pointers[row], rows.pointers[row + 1], 2.0 * rows.weight[row]
+        first, end = unsigned(pointers[row]), unsigned(pointers[row + 1])
         if first == end:
             continue
-        i = rows.unit_of[rows.columns[first]]
+        i, weight = unsigned(rows.unit_of[unsigned(columns[first])]), 2.0 * rows.weight[row]
         for j in range(p):
             total = parts = 0.0
             for entry in range(first, end):
-                part = rows.values[entry] * U[rows.slot_of[rows.columns[entry]], j, i]
+                part = values[entry] * U[unsigned(rows.slot_of[unsigned(columns[entry])]), j, i]
                 total += part
                 parts += abs(part)
             image[j] = total
             q[j, i] -= weight * total * rows.offset[row]
             sizes[j, i] += weight * parts * parts
-        for j in range(p):
-            for k in range(p):
-                G[i, j, k] += weight * image[j] * image[k]
+            for k in range(j):
+                G[i, j, k] = G[i, k, j] = G[i, j, k] + weight * total * image[k]
+            G[i, j, j] += weight * total * total
 
 
 @kernel
