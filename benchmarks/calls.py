@@ -43,18 +43,19 @@ def _milliseconds(call):
 
 
 def default_calls():
-    for n in (200,) if SMALL else (200, 5000, 20_000, 200_000):
+    def default(data):
+        return lambda: str(classo("y ~ x1 + x2", data, "unit", "time").summary())
+
+    for n in (200,) if SMALL else (200, 5000, 200_000):
         single = partial(classo_arrays, *simulate_panel(n, 25).arrays(), **PAPER_SETTINGS)
         for name, slopes in (("three groups", {}), ("one group", {"slopes": [[1.0, 1.0]]})):
-            data = simulate_panel(n, 25, **slopes).data
-            times = in_turn(
-                lambda data=data: str(classo("y ~ x1 + x2", data, "unit", "time").summary()), single
-            )
-            yield (
-                f"`classo` and its summary, ({n}, 25), {name}",
-                "one fit at a known K and c",
-                *times,
-            )
+            call = default(simulate_panel(n, 25, **slopes).data)
+            title = f"`classo` and its summary, ({n}, 25), {name}"
+            yield title, "one fit at a known K and c", *in_turn(call, single)
+            if n == 200_000:
+                tenth = default(simulate_panel(n // 10, 25, **slopes).data)
+                times = in_turn(call, lambda tenth=tenth: [tenth() for _ in range(10)], seconds=20)
+                yield "the same", "ten such calls with a tenth of the units", *times
 
 
 def logit():

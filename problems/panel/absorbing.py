@@ -40,7 +40,8 @@ class OwnEffects:
 
     @cached_property
     def columns(self) -> Floats:
-        return np.vstack([self.root[None][: int(self._intercept)], self._trends * self.root])
+        intercept = self.root[None][: int(self._intercept)]
+        return np.vstack([intercept, self._trends * self.root]) if len(self._trends) else intercept
 
     @cached_property
     def _orthonormal(self) -> tuple[Floats, Floats]:

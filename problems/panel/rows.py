@@ -1,6 +1,7 @@
 """The rows in use. Every reason to leave one out is applied here, before categories are set."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,11 @@ class Rows:
     def count(self) -> int:
         return (self.keys.rows if self.kept is None else self.kept).size
 
-    @property
+    @cached_property
     def positions(self) -> Ints:
-        return np.arange(self.keys.rows.size) if self.kept is None else self.kept
+        if self.kept is not None:
+            return self.kept
+        return self.keys.rows if self.keys.in_order else np.arange(self.keys.rows.size)
 
     def of(self, values: Any) -> Any:
         """Of an array in the keys' order, along its last axis."""

@@ -91,8 +91,11 @@ class Segments:
         if size >= self.count:
             yield slice(None), slice(None), self
             return
+        piece = Segments(self.lengths[:size])
         for first in range(0, self.count, size):
-            piece, start = Segments(self.lengths[first : first + size]), self.starts[first]
+            if not self.is_balanced or first + size > self.count:
+                piece = Segments(self.lengths[first : first + size])
+            start = self.starts[first]
             yield slice(first, first + size), slice(start, start + piece.n_rows), piece
 
     def index(self, columns: Floats, slopes: Floats) -> Floats:

@@ -102,5 +102,6 @@ class Iteration:
 def _distances(slopes: Floats, centres: Floats) -> Floats:
     """(K, n). The units run along the last axis, where NumPy's loops are quick."""
     gaps = np.ascontiguousarray(slopes.T) - centres[:, :, None]
-    lengths: Floats = np.sqrt(np.add.reduce(gaps * gaps, axis=1))
+    gaps *= gaps
+    lengths: Floats = np.sqrt(np.add.reduce(gaps, axis=1))
     return lengths

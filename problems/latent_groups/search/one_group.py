@@ -15,6 +15,7 @@ from convmodel.arrays import Bools, Floats, Ints
 
 from ...linear_algebra import by_unit, pseudo_inverse, times
 from ...panel.absorbing import orthonormal, without
+from ...panel.segments import Segments
 from ..models.evidence import WorkingRows, serial_correlation, standardised
 from ..models.whitening import Autoregression
 
@@ -97,7 +98,7 @@ def _without_common_shocks(rows: WorkingRows, pooled: Floats, period: Ints) -> F
     """
     columns, X = rows.columns.copy(), rows.columns[:-1]
     moves, residuals = columns[:-1], columns[-1]
-    residuals -= pooled @ X
+    _subtract(residuals, pooled, X, rows.segments)
     # With lags, a refit would bring back the bias that the pooled slopes are free of.
     _remove_period_effects(rows, columns[-1:] if rows.lagged else columns, period)
     if not rows.lagged:
@@ -105,9 +106,15 @@ def _without_common_shocks(rows: WorkingRows, pooled: Floats, period: Ints) -> F
         moves[np.vecdot(moves, moves) < _OWN_SHARE * squares] = 0.0
         Z, norms = moves if rows.instruments is None else rows.instruments, np.sqrt(squares)
         step = np.linalg.lstsq(Z @ moves.T / np.outer(norms, norms), Z @ residuals / norms, 1e-8)[0]
-        residuals -= step / norms @ moves
+        _subtract(residuals, step / norms, moves, rows.segments)
         moves[:] = X
     return columns
+
+
+def _subtract(residuals: Floats, slopes: Floats, X: Floats, segments: Segments) -> None:
+    """In blocks, as fresh memory for a whole column costs more than the arithmetic."""
+    for _, rows, _ in segments.blocks():
+        residuals[rows] -= slopes @ X[:, rows]
 
 
 def _remove_period_effects(rows: WorkingRows, columns: Floats, period: Ints) -> None:
@@ -163,7 +170,8 @@ def _net_of_own(gram: Floats, n_own: int) -> Floats:
     for j in range(n_own):
         pivots = np.where(gram[:, 0, 0] > 1e-12 * sizes[:, j], gram[:, 0, 0], np.inf)
         on_own = gram[:, 0, 1:] / np.sqrt(pivots)[:, None]
-        gram = gram[:, 1:, 1:] - on_own[:, :, None] * on_own[:, None, :]
+        explained = on_own[:, :, None] * on_own[:, None, :]
+        gram = np.subtract(gram[:, 1:, 1:], explained, out=explained)
     moves = gram.diagonal(0, 1, 2) > 1e-12 * sizes[:, n_own:]
     gram *= moves[:, :, None] & moves[:, None, :]
     return gram

@@ -78,10 +78,14 @@ class Design:
                 raise InputError(f"{factor.name} must hold numbers, as it did in the fit")
         if self.levels or any(values[factor].is_basis for factor in factors):
             return self._by_formulaic({f: values[f].take(rows) for f in factors}, rows.size)
-        matrix = np.ones((len(self.terms), rows.size))
+        matrix = np.empty((len(self.terms), rows.size))
         with np.errstate(all="ignore"):
             for column, term in zip(matrix, self.terms, strict=True):
-                for factor in term:
+                if term:  # with a mode, `take` needs no buffer as large as the column
+                    values[term[0]].reals().take(rows, out=column, mode="wrap")
+                else:
+                    column.fill(1.0)
+                for factor in term[1:]:
                     column *= values[factor].reals()[rows]
         names = [term_name(term) or "1" for term in self.terms]
         return matrix, names, np.arange(len(self.terms))
@@ -146,7 +150,8 @@ def learn_design(
     matrix, names, term_of = draft.coded(values, rows)
     is_cell = np.array([len(term) > 1 and any(f in levels for f in term) for term in terms], bool)
     empty = is_cell[term_of]
-    empty[empty] = ~matrix[empty][:, judged].any(axis=1)
+    if empty.any():
+        empty[empty] = ~matrix[empty][:, judged].any(axis=1)
     idle = [term_name(term) for k, term in enumerate(terms) if k not in term_of]
     idle += [name for name, is_empty in zip(names, empty, strict=True) if is_empty]
     if idle:
