@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import convmodel as cm
+from convmodel.backends.native.shrinkage.records import BATCH
 
 SCENARIOS = ["plain", "zero weights", "singular units", "bad scale", "tiny weights", "all fused"]
 
@@ -200,3 +201,14 @@ def test_argmin_raises_with_the_solution_unless_it_is_optimal():
     c[norms[0]] = -1.0
     with pytest.raises(cm.SolverError, match="ended 'unbounded'"):
         compiled.argmin(frozen(c), x)
+
+
+@pytest.mark.parametrize("n", [BATCH, BATCH + 1, 2 * BATCH + 37])
+def test_units_in_several_batches(n):
+    rng = np.random.default_rng(n)
+    X, y, weights = rng.normal(size=(n, 5, 3)), rng.normal(size=(n, 5)), rng.exponential(4, n)
+    model, slopes, _ = build(X, y, weights * (rng.random(n) < 0.9))
+    ours, theirs = cm.solve(model, "native"), cm.solve(model, "clarabel", tol=1e-10)
+    assert ours.solver_status.endswith("optimality conditions hold")
+    np.testing.assert_allclose(ours.value(slopes), theirs.value(slopes), atol=1e-3)
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-8)

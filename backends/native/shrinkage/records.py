@@ -6,6 +6,9 @@ import numpy as np
 
 from convmodel.arrays import Floats, Ints
 
+#: The units that the search works on at a time.
+BATCH = 256
+
 
 class Rows(NamedTuple):
     """The loss's rows in CSR, and the unit and slot of each variable that they hold."""
@@ -53,7 +56,7 @@ class Search(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Space for the search for the centre."""
+    """Space for the search for the centre. Here n is the size of a batch."""
 
     pull: Floats  # (p, n), like the next two: minus each unit's gradient at the centre
     curvature: Floats
@@ -70,6 +73,7 @@ class Work(NamedTuple):
 
     @staticmethod
     def empty(n: int, p: int) -> "Work":
+        n = min(n, BATCH)
         return Work._make(map(np.empty, [(p, n)] * 3 + [(n,)] * 3 + [(p,)] * 5 + [(p, p)]))
 
 
