@@ -158,3 +158,10 @@ def test_square_root_lasso_that_fits_exactly(seed):
     residuals = y - X @ b - model.variable()
     solution = agreed(model, model.norm(residuals) + 0.05 * model.norm1(b), seed)
     np.testing.assert_allclose(solution.value(residuals), 0, atol=1e-6)
+
+
+def test_synthetic_control_beside_an_empty_sum_of_squares():
+    (X, y), model = sample(0, 20, 8), cm.Model()
+    w = model.variable(8, lower=0)
+    model.subject_to(w.sum() == 1)
+    agreed(model, model.sum_squares(y - X @ w) + model.sum_squares(w[:0]))

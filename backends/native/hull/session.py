@@ -82,7 +82,7 @@ class NearestInHull:
     def _duals(self, cost: Floats, x: Floats, total: float, is_exact: bool) -> Duals:
         cones = tuple(_cone_duals(b, cost, b.tails(x) * (not is_exact)) for b in self._blocks)
         tails = [
-            cone[:, -block.tail_size :].ravel()
+            cone[:, 1 if block.second is None else 2 :].ravel()
             for cone, block in zip(cones, self._blocks, strict=True)
         ]
         gradient, bounds = -np.concatenate(tails) @ self._F, np.zeros(x.size)

@@ -50,8 +50,7 @@ def _bell_reaches(evidence: Evidence, mixture: Mixture, freedom: float, target: 
     """EM for `z_i ~ t(R_i a, scale I + R_i S R_i')`, from the mixture's mean and covariance."""
     factors, rank = np.ascontiguousarray(evidence.factors.transpose(1, 2, 0)), evidence.rank
     R, z, (p, _, n) = factors[:, :-1], factors[:, -1], factors.shape
-    identity = np.broadcast_to(np.eye(p)[..., None], (p, p, n))
-    noise = identity * np.where(R.any(axis=1), mixture.scale, 1)
+    noise = np.eye(p)[..., None] * np.where(R.any(axis=1), mixture.scale, 1)
     mean = mixture.shares @ mixture.centres
     gaps = mixture.centres - mean
     S = (
@@ -61,11 +60,12 @@ def _bell_reaches(evidence: Evidence, mixture: Mixture, freedom: float, target: 
     constant, before = t_constants(np.array([freedom]), rank)[0], -np.inf
     for step in range(_MOST_STEPS):
         covariances = (np.einsum("jki,lki->jli", S @ R, R) + noise).transpose(2, 0, 1)
-        values = np.concatenate([R, (z - mean @ R)[:, None], identity], axis=1).transpose(2, 0, 1)
+        values = np.concatenate([R, (z - mean @ R)[:, None]], axis=1).transpose(2, 0, 1)
         white = standardised(covariances, values)[0].transpose(1, 2, 0)
-        A, errors, inverse = white[:, :p], white[:, p], white[:, p + 1 :]
+        A, errors = white[:, :p], white[:, p]
         ratios = 1 + np.einsum("ji,ji->i", errors, errors) / freedom
-        loglik = constant + np.log(inverse.diagonal()).sum() - (freedom + rank) @ np.log(ratios) / 2
+        logs = np.linalg.slogdet(covariances)[1] + (freedom + rank) * np.log(ratios)
+        loglik = constant - logs.sum() / 2
         if loglik >= target or loglik + (loglik - before) * (_MOST_STEPS - step) < target:
             break
         before, weights = loglik, (freedom + rank) / (freedom * ratios)

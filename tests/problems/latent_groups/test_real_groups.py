@@ -245,3 +245,13 @@ def test_help_shows_every_option(function):
     assert "min_group_size: the fewest" in classo.__doc__
     with pytest.raises(TypeError, match="gropus"):
         function(None, None, None, gropus=2)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_groups_that_fit_exactly_are_no_spread_and_raise_no_numerical_warning():
+    panel = simulate_panel(90, 25)
+    slopes = panel.coef.loc[panel.groups.loc[panel.data["unit"]]].to_numpy()
+    data = panel.data.assign(y=np.vecdot(panel.data[["x1", "x2"]].to_numpy(), slopes))
+    fit = classo("y ~ x1 + x2", data, "unit", "time")
+    assert fit.n_groups == 3
+    assert "spread" not in fit.summary()
