@@ -29,6 +29,17 @@ def require(condition: object, otherwise: str) -> None:
         raise UnsupportedProblem(otherwise)
 
 
+def one_in_each_row(pointers: Ints, entries: Ints) -> bool:
+    """Whether these entries of a CSR matrix, in order, are one from each row."""
+    is_as_many = entries.size == pointers.size - 1
+    return is_as_many and every((pointers[:-1] <= entries) & (entries < pointers[1:]))
+
+
+def bounded_variables(problem: Problem) -> Bools:
+    is_bounded: Bools = (problem.lower > -np.inf) | (problem.upper < np.inf)
+    return is_bounded
+
+
 def without_stored_zeros(problem: Problem) -> Problem:
     """A list's A often comes dense, with an identity matrix in it."""
     A = problem.A
@@ -102,7 +113,7 @@ class Composite:
         self.is_primary: Bools = np.ones(problem.n_variables, bool)
         self.is_primary[self.norm_index] = self.is_primary[self.square_index] = False
         self.is_primary[self.loss.named] = False
-        is_bounded = (problem.lower > -np.inf) | (problem.upper < np.inf)
+        is_bounded = bounded_variables(problem)
         require(not some(is_bounded[self.loss.named]), "a term's variable has a bound")
         self.has_bounds = some(is_bounded & self.is_primary)
 
@@ -123,9 +134,8 @@ class Composite:
         A, term_of = problem.A, np.full(problem.n_variables, -1, np.int32)
         term_of[index] = np.arange(index.size)
         entries = np.flatnonzero((term_of >= 0).take(A.indices))
-        one_each = entries.size == index.size and every(self.uses[index] == 1)
         require(
-            one_each and every((A.indptr[:-1] <= entries) & (entries < A.indptr[1:])),
+            one_in_each_row(A.indptr, entries) and every(self.uses[index] == 1),
             "its rows do not each define the variable of one term",
         )
         named, pivot = A.indices[entries].astype(np.intp), A.data[entries]

@@ -15,7 +15,7 @@ from convmodel.arrays import Floats, Ints, every, freeze, some, sums
 from convmodel.backend import Duals, Outcome, Settings
 from convmodel.sparse_rows import SparseRows
 
-from .composite import Compile, require
+from .composite import Compile, one_in_each_row, require
 
 
 class _Entries(NamedTuple):
@@ -111,9 +111,7 @@ def _defining_entries(problem: Problem) -> Ints:
     )
     is_defined = (in_cones == 1) & (np.bincount(A.indices, minlength=n) == 1)
     entries: Ints = is_defined.take(A.indices).nonzero()[0]
-    one_each = entries.size == A.shape[0] and every(
-        (A.indptr[:-1] <= entries) & (entries < A.indptr[1:])
-    )
+    one_each = one_in_each_row(A.indptr, entries)
     require(one_each and every(A.data[entries]), "its rows do not each define one entry of a cone")
     return entries
 

@@ -61,7 +61,7 @@ def make_panel(
 
 def _stacked(block: Block, rows: Rows) -> Floats:
     """A copy, so that nothing refers to the caller's arrays."""
-    stacked = np.array(block.columns, np.float64, order="C").reshape(-1, rows.count)
+    stacked = np.array(block.columns, np.float64, order="C").reshape(-1, rows.positions.size)
     if some(np.isinf(stacked)):
         for name, values in zip(block.names, stacked, strict=True):
             rows.require_finite(name, values)

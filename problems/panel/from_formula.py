@@ -127,7 +127,7 @@ def _reals(factor: Factor, values: Values, role: str) -> Floats:
 def _rows_that_count(terms: Terms, values: Values, rows: Rows) -> tuple[Bools, Bools]:
     """Those on which the instruments are judged, and those on which the regressors are."""
     if terms.instruments is None:
-        return (np.ones(rows.count, bool),) * 2
+        return (np.ones(rows.positions.size, bool),) * 2
     lacking = np.zeros(rows.keys.rows.size, bool)
     for factor in factors_of(terms.instruments):
         lacking |= values[factor].missing

@@ -24,10 +24,6 @@ class Rows:
     dropped_rows: dict[str, int]
     dropped_units: dict[str, list[Any]]
 
-    @property
-    def count(self) -> int:
-        return (self.keys.rows if self.kept is None else self.kept).size
-
     @cached_property
     def positions(self) -> Ints:
         if self.kept is not None:

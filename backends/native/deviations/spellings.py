@@ -3,14 +3,13 @@
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from convmodel import Problem
 from convmodel.arrays import Bools, Floats, Ints, every, some, sums
 from convmodel.backend import Duals
 from convmodel.sparse_rows import SparseRows
 
-from ..composite import Reading, require
+from ..composite import Reading, bounded_variables, one_in_each_row, require
 from ..dense import fits_dense
 
 _FEWEST_ROWS = 20  # with fewer, the simplex method is as quick
@@ -65,7 +64,7 @@ class Parts:
         uses = np.bincount(A.columns, minlength=problem.n_variables)
         is_part = (uses == 1) & (problem.lower == 0) & (problem.upper == np.inf)
         of_parts = is_part[A.columns]
-        sides = [_one_in_each_row(A, of_parts & side) for side in (A.values > 0, A.values < 0)]
+        sides = [_chosen_entries(A, of_parts & side) for side in (A.values > 0, A.values < 0)]
         self._parts, self._slopes = A.columns[np.array(sides)], A.values[np.array(sides)]
         self._index, X = _on_free_variables(problem, A, self._parts.ravel(), A.count)
         self.F, self.g = -X, problem.row_lower
@@ -102,7 +101,7 @@ class Maxima:
         is_t = (
             is_held & (lifts == uses) & (problem.upper == np.inf) & (problem.sign * problem.c > 0)
         )
-        entries = _one_in_each_row(A, is_t[A.columns])
+        entries = _chosen_entries(A, is_t[A.columns])
         self._t, self._slopes = np.flatnonzero(is_t), A.values[entries]
         self._index, X = _on_free_variables(problem, A, self._t, self._t.size)
 
@@ -135,17 +134,13 @@ class Maxima:
 
 
 def _without_zeros(problem: Problem) -> SparseRows:
-    if every(problem.A.data):
-        return SparseRows.of(problem.A)
-    A = sparse.csr_array(problem.A, copy=True)
-    A.eliminate_zeros()
-    return SparseRows.of(A)
+    A = SparseRows.of(problem.A)
+    return A if every(A.values) else SparseRows.of(A.to_canonical(problem.n_variables))
 
 
-def _one_in_each_row(A: SparseRows, is_chosen: Bools) -> Ints:
+def _chosen_entries(A: SparseRows, is_chosen: Bools) -> Ints:
     entries = np.flatnonzero(is_chosen)
-    require(entries.size == A.count, _OTHER)
-    require(every((A.pointers[:-1] <= entries) & (entries < A.pointers[1:])), _OTHER)
+    require(one_in_each_row(A.pointers, entries), _OTHER)
     return entries
 
 
@@ -155,10 +150,7 @@ def _on_free_variables(
     """The variables b, which are all but `others`, and their columns. `count` is of deviations."""
     is_free = np.ones(problem.n_variables, bool)
     is_free[others] = False
-    index, is_bounded = (
-        np.flatnonzero(is_free),
-        np.isfinite(problem.lower) | np.isfinite(problem.upper),
-    )
+    index, is_bounded = np.flatnonzero(is_free), bounded_variables(problem)
     require(index.size and not some(is_bounded & is_free), "it is a linear program with bounds")
     suits = count >= max(_FEWEST_ROWS, index.size)
     suits = suits and fits_dense(rows.count, index.size, rows.values.size)

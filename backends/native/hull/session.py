@@ -14,7 +14,7 @@ from convmodel.backend import Duals, Outcome, Settings
 from convmodel.lowering.epigraphs import Epigraphs, tighten
 from convmodel.sparse_rows import SparseRows
 
-from ..composite import Reading, require
+from ..composite import Reading, bounded_variables, require
 from ..dense import is_mostly_stored, whitening
 from ..ending import CONVERGED, OUT_OF_ITERATIONS, UNCONFIRMED, outcome
 
@@ -41,7 +41,7 @@ class NearestInHull:
         require(every(self._corners > 0), "its row does not make a simplex")
         require(every(problem.upper[self._weights] >= self._corners), "a weight has an upper bound")
         is_free[np.concatenate([block.index for block in blocks])] = False
-        is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+        is_bounded = bounded_variables(problem)
         require(not some(is_bounded & is_free), "a variable off the simplex has a bound")
         self._free = is_free.nonzero()[0]
 

@@ -8,7 +8,7 @@ from convmodel import Problem
 from convmodel.arrays import Floats, Ints, every, some
 from convmodel.sparse_rows import SparseRows
 
-from ..composite import Composite, require
+from ..composite import Composite, bounded_variables, require
 
 
 class GroupLayout(NamedTuple):
@@ -44,7 +44,7 @@ def find_group_layout(composite: Composite, problem: Problem) -> GroupLayout:
     lengths = np.concatenate([np.full(block.index.size, block.tail_size) for block in norms])
     stretch, grouped = sizes[lengths.cumsum() - lengths], own[lengths.repeat(lengths) > 1]
     require(every(sizes == stretch.repeat(lengths)), "a norm weighs its entries unevenly")
-    is_bounded = np.isfinite(problem.lower[grouped]) | np.isfinite(problem.upper[grouped])
+    is_bounded = bounded_variables(problem)[grouped]
     require(not some(is_bounded), "a coefficient in a group has a bound")
     is_alone = composite.is_primary.copy()
     is_alone[own] = False

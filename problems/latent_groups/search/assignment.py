@@ -17,9 +17,8 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
     """Each unit's group, numbered without gaps, and the centres that those numbers stand for."""
     options = model.options
     groups = _nearest(penalised, options.assign == "relative")
-    if len(penalised.centres) == 1:
-        return _without_empty(groups)
-    if not (options.robust or options.assign == "fit" or options.least_size > 1):
+    minds_size = options.least_size > 1 or options.robust
+    if len(penalised.centres) == 1 or not (minds_size or options.assign == "fit"):
         return _without_empty(groups)
     free = np.full(model.n_units, options.assign == "fit")
     if options.robust:
@@ -27,7 +26,6 @@ def assign(model: PanelModel, penalised: Penalised) -> tuple[Ints, Ints]:
         free |= _in_doubt(losses, groups, model.informed)
         groups = np.where(free, _least(losses), groups)
     groups, kept = _without_empty(groups)
-    minds_size = options.least_size > 1 or options.robust
     informed = model.informed if minds_size else np.ones(model.n_units, bool)
     for _ in range(_MOST_MOVES):
         losses, sizes = _untied(model.unit_losses(groups)), np.bincount(groups, informed)
